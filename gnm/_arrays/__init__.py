@@ -1,0 +1,1 @@
+"""Functions on arrays. They know nothing of models, moves or runs."""

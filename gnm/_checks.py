@@ -1,0 +1,114 @@
+"""Checks of arguments, made once at the door, and the limits on size."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from ._types import Array
+
+MAX_PARAMETERS = 5_000
+MAX_RESIDUALS = 10**8
+MAX_JACOBIAN = 5 * 10**8  # entries of one Jacobian: 4 GB
+MAX_STORED = 2 * 10**9  # numbers in the stored draws: 16 GB
+
+
+def count(name: str, value: Any, least: int = 0) -> int:
+    """A whole number; whole floats such as 1.1e4 pass."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a whole number, got {value!r}")
+    if not float(value).is_integer() or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
+    return int(float(value))
+
+
+def positive(name: str, value: Any) -> float:
+    """A finite number above zero."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    if not 0 < float(value) < np.inf:
+        raise ValueError(f"{name} must be positive and finite, got {value!r}")
+    return float(value)
+
+
+def real_array(name: str, value: Any, finite: bool = True) -> Array:
+    """A float copy of `value`, with no NaN, and no infinity unless `finite` is false."""
+    try:
+        if value is None or np.iscomplexobj(value):
+            raise TypeError
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be an array of real numbers, got {value!r:.80}") from None
+    bad = ~np.isfinite(array) if finite else np.isnan(array)
+    if bad.any():
+        index = ", ".join(map(str, np.argwhere(np.atleast_1d(bad))[0]))
+        expected = "finite" if finite else "free of NaN"
+        raise ValueError(f"{name} must be {expected}, but {name}[{index}] is {array[bad][0]}")
+    return array
+
+
+def vector(name: str, value: Any, n: int | None = None, finite: bool = True) -> Array:
+    """A float array (n,), from a scalar, a row or a column."""
+    array = real_array(name, value, finite)
+    if array.size == 0 or array.size != max(array.shape, default=1) or n not in (None, array.size):
+        expected = "(n,) with n >= 1" if n is None else f"({n},)"
+        raise ValueError(f"{name} must have shape {expected}, got {array.shape}")
+    return array.ravel()
+
+
+def box(names: tuple[str, str], low: Any, high: Any, n: int | None = None) -> tuple[Array, Array]:
+    """Two corners of a box that is not empty."""
+    lower = vector(names[0], low, n)
+    upper = vector(names[1], high, len(lower))
+    if (lower >= upper).any():
+        j = int(np.argmax(lower >= upper))
+        raise ValueError(
+            f"the box is empty: {names[0]}[{j}] = {lower[j]} is not below "
+            f"{names[1]}[{j}] = {upper[j]}"
+        )
+    return lower, upper
+
+
+def function(name: str, value: Any) -> None:
+    if not callable(value):
+        raise TypeError(f"{name} must be callable, got {value!r:.80}")
+
+
+def generator(seed: Any) -> np.random.Generator:
+    """A PCG64 generator, the one kind whose state the file format holds."""
+    if seed is None:
+        seed = np.random.randint(2**63 - 1, dtype=np.int64)
+    elif isinstance(seed, np.random.Generator):
+        if type(seed.bit_generator) is np.random.PCG64:
+            return seed
+        seed = seed.integers(2**63 - 1)
+    elif isinstance(seed, bool) or not isinstance(seed, numbers.Integral):
+        raise TypeError(f"seed must be an int, a numpy Generator or None, got {seed!r:.80}")
+    elif seed < 0:
+        raise ValueError(f"seed must not be negative, got {seed}")
+    return np.random.Generator(np.random.PCG64(int(seed)))
+
+
+def problem_size(n: int, m: int = 1) -> None:
+    """Refuse a problem that is too large for dense linear algebra."""
+    if n > MAX_PARAMETERS:
+        raise ValueError(
+            f"{n:,} parameters is past the limit of {MAX_PARAMETERS:,}: fix some of them, "
+            "or describe them by fewer, such as the coefficients of a basis"
+        )
+    if m > MAX_RESIDUALS or m * n > MAX_JACOBIAN:
+        raise ValueError(
+            f"{m:,} residuals with {n:,} parameters is past the limit of {MAX_RESIDUALS:,} "
+            f"residuals and {MAX_JACOBIAN:,} Jacobian entries: bin or average the data"
+        )
+
+
+def stored_size(draws: float, n: int, remedy: str) -> None:
+    """Refuse a run whose draws would not fit in memory."""
+    if draws * n > MAX_STORED:
+        raise ValueError(
+            f"{draws:,.0f} draws of {n} parameters is past the limit of {MAX_STORED:,} "
+            f"stored numbers: {remedy}"
+        )

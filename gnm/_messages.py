@@ -1,0 +1,51 @@
+"""Warnings that point at the caller's line, and notes on the caller's exceptions."""
+
+import inspect
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class ConvergenceWarning(UserWarning):
+    """The draws cannot be trusted yet. The message says why, and what to try.
+
+    Examples
+    --------
+    Make an unconverged fit an error:
+
+    >>> import warnings, gnm
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", gnm.ConvergenceWarning)
+    """
+
+    __module__ = "gnm"
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the first frame outside the package, however deep the call is."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def add_note(error: BaseException, note: str) -> None:
+    """Add a line to an exception without changing its type."""
+    if sys.version_info >= (3, 11):
+        error.add_note(note)
+        return
+    error.__notes__ = [*getattr(error, "__notes__", []), note]
+    # Python 3.10 does not print notes, so a plain message carries it as well.
+    if len(error.args) <= 1 and all(isinstance(text, str) for text in error.args):
+        error.args = ("\n".join([*error.args, note]),)
+
+
+def listing(names: Iterable[str], most: int = 8) -> str:
+    """Join names as in a sentence: "a, b and c"."""
+    words = list(names)
+    if len(words) > most:
+        words = [*words[: most - 1], f"{len(words) - most + 1} more"]
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))

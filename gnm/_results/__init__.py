@@ -1,0 +1,1 @@
+"""The Posterior, with its summary, plots and exports."""

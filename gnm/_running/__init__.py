@@ -1,0 +1,1 @@
+"""The loops over chains: warm-up, stopping, checkpoints and progress."""

@@ -1,0 +1,1 @@
+"""The density to sample: the model, its differences, priors, bounds and noise."""

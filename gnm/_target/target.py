@@ -1,0 +1,199 @@
+"""The posterior as the moves see it, in the coordinates u.
+
+The residuals of the model, the prior and the walls are stacked into F, with Jacobian G. With
+known noise, log p = -|F|^2 / 2. With inferred noise the model's rows carry weights that depend
+on the point, and G' w^2 F is still minus the gradient.
+
+Points outside the domain, and points at which the residuals are not finite, have
+log p = -inf, and zeros in F and G so that nothing downstream meets a NaN. Every method expects
+NumPy's floating-point warnings to be off.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays.batch import put
+from .._arrays.linalg import apply_transposed, dot, solve
+from .._types import Array
+from .coordinates import Coordinates
+from .functions import Output
+from .gaussian_prior import GaussianPrior
+from .model import Model
+from .noise import Noise
+
+BATCH_SIZE = 2**22  # residuals or Jacobian entries that are held at one time
+
+
+class State(NamedTuple):
+    u: Array  # (k, n)
+    log_p: Array  # (k,)
+    squares: Array  # (k, groups) the model's sums of squares
+
+
+class Linear(NamedTuple):
+    state: State
+    F: Array  # (k, M)
+    G: Array  # (k, M, n)
+    weights: Array | None  # (k, M); None where all are one
+
+    def weighted(self) -> tuple[Array, Array]:
+        if self.weights is None:
+            return self.F, self.G
+        return self.F * self.weights, self.G * self.weights[:, :, None]
+
+
+@dataclass(frozen=True)
+class Target:
+    model: Model
+    prior: GaussianPrior
+    coordinates: Coordinates
+    noise: Noise = field(default_factory=Noise)
+    # Rows (n, n) along which to take forward differences; None to use the model's Jacobian.
+    probes: Array | None = None
+    # The thesis puts a point whose Jacobian is not finite outside the domain. A run has a move
+    # that never sees the Jacobian, so there it counts as zero and the domain is the same for all.
+    needs_jacobian: bool = False
+
+    @property
+    def n(self) -> int:
+        return len(self.prior.mean)
+
+    @property
+    def m(self) -> int:
+        assert self.model.m is not None
+        return self.model.m
+
+    def to_x(self, u: Array) -> Array:
+        return self.coordinates.to_x(self.coordinates.to_w(u))
+
+    def density(self, u: Array) -> State:
+        """log p at any number of points, with no Jacobian and in bounded memory."""
+        w = self.coordinates.to_w(u)
+        x = self.coordinates.to_x(w)
+        rows = np.flatnonzero(self.coordinates.allows(w, x))
+        inside = np.zeros(len(u), bool)
+        squares = np.ones((len(u), max(1, len(self.noise.sizes))))
+        size, done = max(1, BATCH_SIZE // self.m), 0
+        for start in range(0, len(rows), size):
+            for output in self.model.pieces(x[rows[start : start + size]], False):
+                piece = rows[done : done + len(output.f)]
+                inside[piece], squares[piece] = output.inside, self.noise.squares(output.f)
+                done += len(piece)
+        return self._state(u, inside, squares, self._prior_residuals(u, w))
+
+    def residuals(self, u: Array) -> Array:
+        """F (k, M), unweighted, with NaN in the rows outside the domain."""
+        w = self.coordinates.to_w(u)
+        return np.concatenate([self._model_residuals(u), self._prior_residuals(u, w)], axis=1)
+
+    def gradient(self, u: Array) -> tuple[State, Array]:
+        """log p and its gradient (k, n), without stacking G."""
+        w = self.coordinates.to_w(u)
+        state, f, J, r = self._clean(u, w, self._evaluate(u, w))
+        weights = self.noise.weights(state.squares)
+        rank = len(self.prior.root)
+        pull = r[:, :rank] @ self.prior.root
+        if len(self.coordinates.walled):
+            pull *= self.coordinates.w_slope(u)
+            pull += apply_transposed(self.coordinates.wall_jacobian(u), r[:, rank:])
+        return state, -pull - apply_transposed(J, f if weights is None else f * weights**2)
+
+    def linearise(self, u: Array, output: Output | None = None) -> Linear:
+        """log p with F and G. `output` is the model at u, where that is at hand."""
+        w = self.coordinates.to_w(u)
+        state, f, J, r = self._clean(u, w, output or self._evaluate(u, w))
+        (k, m), rank = f.shape, len(self.prior.root)
+        weights = self.noise.weights(state.squares)
+        if not r.shape[1]:
+            return Linear(state, f, J, weights)
+        G = np.empty((k, m + r.shape[1], self.n))
+        G[:, :m], G[:, m : m + rank] = J, self.prior.root
+        if len(self.coordinates.walled):
+            G[:, m : m + rank] *= self.coordinates.w_slope(u)[:, None, :]
+            G[:, m + rank :] = self.coordinates.wall_jacobian(u)
+            G[state.log_p == -np.inf] = 0
+        if weights is not None:
+            weights = np.concatenate([weights, np.ones_like(r)], axis=1)
+        return Linear(state, np.concatenate([f, r], axis=1), G, weights)
+
+    def _prior_residuals(self, u: Array, w: Array) -> Array:
+        r = self.prior.residuals(w)
+        if len(self.coordinates.walled):
+            return np.concatenate([r, self.coordinates.wall_residuals(u)], axis=1)
+        return r
+
+    def _state(self, u: Array, inside: Array, squares: Array, r: Array) -> State:
+        log_p = self.noise.log_likelihood(squares) - 0.5 * dot(r, r)
+        finite = np.isfinite(log_p)
+        bad = ~(inside & finite)
+        if bad.any():
+            self.model.not_finite += int((inside & ~finite).sum())
+            log_p[bad], squares[bad] = -np.inf, 1.0
+        return State(u, log_p, squares)
+
+    def _clean(self, u: Array, w: Array, output: Output) -> tuple[State, Array, Array, Array]:
+        """The state, f, J and the other residuals, all free of NaN."""
+        inside, f, J = output
+        assert J is not None
+        squares, r = self.noise.squares(f), self._prior_residuals(u, w)
+        entries = J.reshape(len(J), -1)
+        broken = ~np.isfinite(dot(entries, entries))
+        if broken.any():
+            J[broken] = 0
+            if self.needs_jacobian:
+                squares[broken] = np.nan
+        state = self._state(u, inside, squares, r)
+        outside = state.log_p == -np.inf
+        if outside.any():
+            f[outside], J[outside], r[outside] = 0, 0, 0
+        return state, f, J, r
+
+    def _call(self, w: Array, x: Array, jacobian: bool) -> Output:
+        """The model at the points that the bounds allow."""
+        allowed = self.coordinates.allows(w, x)
+        if allowed.all():
+            return self.model.evaluate(x, jacobian)
+        k = len(x)
+        J = np.zeros((k, self.m, self.n)) if jacobian else None
+        output = Output(np.zeros(k, bool), np.zeros((k, self.m)), J)
+        if allowed.any():
+            put(output, np.flatnonzero(allowed), self.model.evaluate(x[allowed], jacobian))
+        return output
+
+    def _model_residuals(self, u: Array) -> Array:
+        w = self.coordinates.to_w(u)
+        inside, f, _ = self._call(w, self.coordinates.to_x(w), False)
+        f[~inside] = np.nan
+        return f
+
+    def _evaluate(self, u: Array, w: Array) -> Output:
+        """The model with its Jacobian with respect to u."""
+        x = self.coordinates.to_x(w)
+        inside, f, J = self._call(w, x, self.probes is None)
+        if J is None:
+            J = np.zeros((*f.shape, self.n))
+            rows = np.flatnonzero(inside & np.isfinite(dot(f, f)))
+            if len(rows):
+                J[rows] = self._differences(u[rows], f[rows])
+            return Output(inside, f, J)
+        if self.coordinates.quantiles:
+            J *= self.coordinates.x_slope(w, x)[:, None, :]
+        if len(self.coordinates.walled):
+            J *= self.coordinates.w_slope(u)[:, None, :]
+        return Output(inside, f, J)
+
+    def _differences(self, u: Array, f: Array) -> Array:
+        """Forward differences along the probes, or backward where those leave the domain."""
+        k, n = u.shape
+        ahead = u[:, None, :] + self.probes
+        change = self._model_residuals(ahead.reshape(-1, n)).reshape(k, n, -1) - f[:, None, :]
+        i, j = np.nonzero(~np.isfinite(dot(change, change)))
+        if len(i):
+            ahead[i, j] = 2 * u[i] - ahead[i, j]
+            change[i, j] = self._model_residuals(ahead[i, j]) - f[i]
+        # Dividing by the steps as they were rounded keeps a narrow peak far from zero exact.
+        return solve(ahead - u[:, None, :], change).transpose(0, 2, 1)
