@@ -8,6 +8,7 @@ import os
 import time
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -105,6 +106,22 @@ def timed(function: Callable[..., T], *args: Any, **kwargs: Any) -> tuple[T, flo
         start = time.perf_counter()
         result = function(*args, **kwargs)
         return result, time.perf_counter() - start
+
+
+@dataclass
+class Meter:
+    """Wraps a function of one point or a stack; counts its points and its time."""
+
+    function: Callable[[Array], Any]
+    points: int = 0
+    seconds: float = 0.0
+
+    def __call__(self, x: Array, args: object = None) -> Any:
+        self.points += len(x) if x.ndim == 2 else 1
+        start = time.perf_counter()
+        result = self.function(x)
+        self.seconds += time.perf_counter() - start
+        return result
 
 
 def number(value: float | None, digits: int = 3) -> str:

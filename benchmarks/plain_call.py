@@ -7,7 +7,6 @@ repeats, and the two packages take turns, so that drift in the machine's speed h
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import Any
@@ -18,7 +17,6 @@ import gnm
 from benchmarks import common, laplace, problems
 from benchmarks.common import MISSING, number
 from benchmarks.laplace import Laplace
-from benchmarks.nist import Array
 from benchmarks.samplers import peer_pypi
 from benchmarks.samplers.back_offs import BACK_OFFS, BackOff, apply, describe
 
@@ -52,20 +50,13 @@ def _one_chain(
 
 
 def _many_chains(start: Laplace, rule: BackOff, samples: int, repeats: int) -> list[str]:
-    inside = 0.0
-
-    def model(x: Array, args: object) -> tuple[bool, Array, Array]:
-        nonlocal inside
-        entered = time.perf_counter()
-        result = start.problem.model(x)
-        inside += time.perf_counter() - entered
-        return result
-
-    jagger, figures = _sampler(start, model, rule, _CHAINS), []
+    meter = common.Meter(start.problem.model)
+    # The meter's own work lies outside its clock, so it counts against gnm.
+    jagger, figures = _sampler(start, meter, rule, _CHAINS), []
     for _ in range(repeats):
-        inside, before = 0.0, jagger.call_count
+        meter.seconds, before = 0.0, jagger.call_count
         _, seconds = common.timed(jagger.sample, max(2 * samples // _CHAINS, 1))
-        figures.append((1e6 * seconds / (jagger.call_count - before), 1 - inside / seconds))
+        figures.append((1e6 * seconds / (jagger.call_count - before), 1 - meter.seconds / seconds))
     per_call, share = np.median(figures, axis=0)
     return [number(per_call), f"{share:.0%}"]
 

@@ -12,13 +12,10 @@ import json
 import statistics
 import subprocess
 import sys
-import time
-from collections.abc import Callable
 from dataclasses import replace
 
 from benchmarks import common, extra_problems
 from benchmarks.common import MISSING, number
-from benchmarks.nist import Array
 from benchmarks.samplers import automatic
 
 _USUAL_ESS = 2000
@@ -38,26 +35,13 @@ def _peak_megabytes() -> float:
 
 def _measure(n: int, m: int, ess: int) -> list[str]:
     """Fit one case in this process."""
-    inside = 0.0
-
-    def clocked(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-        def call(x: Array) -> Array:
-            nonlocal inside
-            entered = time.perf_counter()
-            result = function(x)
-            inside += time.perf_counter() - entered
-            return result
-
-        return call
-
     common.timed(automatic.fit, extra_problems.near_linear(2, 10), ess=100)
     problem = extra_problems.near_linear(n, m)
-    problem = replace(
-        problem, residual=clocked(problem.residual), jacobian=clocked(problem.jacobian)
-    )
+    residual, jacobian = common.Meter(problem.residual), common.Meter(problem.jacobian)
+    problem = replace(problem, residual=residual, jacobian=jacobian)
     before = _peak_megabytes()
     post, seconds = common.timed(automatic.fit, problem, ess=ess)
-    own = 1e6 * (seconds - inside) / post.call_count
+    own = 1e6 * (seconds - residual.seconds - jacobian.seconds) / post.call_count
     figures = (post.call_count, seconds, own, _peak_megabytes() - before, post.draws.nbytes / 1e6)
     return ["yes" if post.converged else "no", *map(number, figures)]
 

@@ -1,6 +1,8 @@
-"""dynesty's static nested sampler, with its default bounds and sampling method."""
+"""dynesty's static nested sampler, with the cheaper of uniform and random-walk sampling."""
 
 from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,31 +11,47 @@ from benchmarks.nist import Array
 from benchmarks.problems import Problem
 
 
-def log_evidence(
-    problem: Problem, live_points: int, max_calls: int, seed: int
-) -> tuple[float, float, bool]:
-    """The log evidence, its standard error, and whether the run finished within `max_calls`."""
+@dataclass(frozen=True)
+class Estimate:
+    """A log evidence, its standard error, and the model calls that it took."""
+
+    method: str
+    value: float
+    error: float
+    calls: int
+
+
+def best_estimate(problem: Problem, live_points: int, max_calls: int, seed: int) -> Estimate | None:
+    """The estimate that took fewer calls; None if neither method ends within `max_calls`."""
+    best = None
+    # The random walk goes first: it copes with thin ridges, and so caps the other's budget.
+    for method in ("rwalk", "unif"):
+        budget = best.calls if best else max_calls
+        estimate, _ = common.timed(_run, problem, method, live_points, budget, seed)
+        if estimate.calls < budget:
+            best = estimate
+    return best
+
+
+def _run(problem: Problem, method: str, live_points: int, max_calls: int, seed: int) -> Estimate:
     import dynesty
     from scipy.special import ndtri
 
-    factor = np.linalg.cholesky(np.linalg.inv(problem.H))
+    factor, residual = np.linalg.cholesky(np.linalg.inv(problem.H)), common.Meter(problem.residual)
 
     def log_likelihood(x: Array) -> float:
-        f = problem.residual(x)
-        # Outside the domain: dynesty raises on NaN.
+        f = residual(x)
+        # dynesty raises on NaN, which fmax turns into a rejection.
         return float(np.fmax(-0.5 * f @ f, -np.inf))
 
-    def sample() -> dynesty.NestedSampler:
-        sampler = dynesty.NestedSampler(
-            log_likelihood,
-            lambda u: problem.m + factor @ ndtri(u),
-            len(problem.m),
-            nlive=live_points,
-            rstate=np.random.default_rng(seed),
-        )
-        sampler.run_nested(maxcall=max_calls, print_progress=False)
-        return sampler
-
-    sampler, _ = common.timed(sample)
+    sampler = dynesty.NestedSampler(
+        log_likelihood,
+        lambda u: problem.m + factor @ ndtri(u),
+        len(problem.m),
+        nlive=live_points,
+        sample=method,
+        rstate=np.random.default_rng(seed),
+    )
+    sampler.run_nested(maxcall=max_calls, print_progress=False)
     results = sampler.results
-    return float(results.logz[-1]), float(results.logzerr[-1]), sampler.ncall < max_calls
+    return Estimate(method, float(results.logz[-1]), float(results.logzerr[-1]), residual.points)

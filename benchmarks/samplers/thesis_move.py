@@ -11,7 +11,7 @@ from benchmarks.samplers.back_offs import BACK_OFFS, BackOff, apply, describe
 from benchmarks.samplers.tournament import Advance, best_score, in_blocks
 from benchmarks.scoring import Run, Score
 
-_CHAINS = 128
+_CHAINS = 64
 
 
 def spread_sampler(start: Laplace, chains: int, seed: int = 0) -> gnm.sampler:
@@ -30,7 +30,7 @@ def measure(start: Laplace, seconds: float) -> Score:
 
 
 def _warmed_up(start: Laplace, rule: BackOff, seconds: float) -> Advance:
-    jagger, steps = spread_sampler(start, _CHAINS), 10
+    jagger, steps = spread_sampler(start, _CHAINS), 25
     apply(rule, jagger)
 
     def block() -> Run:
