@@ -28,12 +28,13 @@ def best_estimate(problem: Problem, live_points: int, max_calls: int, seed: int)
     for method in ("rwalk", "unif"):
         budget = best.calls if best else max_calls
         estimate, _ = common.timed(_run, problem, method, live_points, budget, seed)
-        if estimate.calls < budget:
-            best = estimate
+        best = estimate or best
     return best
 
 
-def _run(problem: Problem, method: str, live_points: int, max_calls: int, seed: int) -> Estimate:
+def _run(
+    problem: Problem, method: str, live_points: int, max_calls: int, seed: int
+) -> Estimate | None:
     import dynesty
     from scipy.special import ndtri
 
@@ -53,5 +54,8 @@ def _run(problem: Problem, method: str, live_points: int, max_calls: int, seed: 
         rstate=np.random.default_rng(seed),
     )
     sampler.run_nested(maxcall=max_calls, print_progress=False)
+    # Its own count, which it stops on, also includes proposals that never reach the model.
+    if sampler.ncall >= max_calls:
+        return None
     results = sampler.results
     return Estimate(method, float(results.logz[-1]), float(results.logzerr[-1]), residual.points)
