@@ -1,0 +1,69 @@
+"""Draws of a function of the parameters.
+
+The function sees one draw at a time. Given whole arrays of draws, one such as
+`lambda a, b: np.max([a, b])` would run and give a wrong answer.
+"""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._messages import add_note, listing
+from .._running.record import Description, Record
+from .._types import Array
+from . import statistics
+
+
+def derive(record: Record, function: Callable[..., Any]) -> Array:
+    _checks.function("function", function)
+    call = _caller(function, record.description)
+    results = []
+    for point in statistics.pooled(record.draws):
+        try:
+            results.append(np.array(call(point)))
+        except Exception as error:
+            add_note(error, f"The function raised this at the draw {point.tolist()}.")
+            raise
+    if results and results[0].dtype.kind not in "fiubc":
+        raise TypeError(f"the function must return numbers, got {results[0].tolist()!r:.80}")
+    return np.array(results)
+
+
+def _caller(function: Callable[..., Any], about: Description) -> Callable[[Array], Any]:
+    """The function as one of the free parameters (n,)."""
+    known = [*about.names, *about.fixed]
+
+    def whole(point: Array) -> Any:
+        return function(point.copy())
+
+    try:
+        arguments = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):  # some built-in functions have no signature
+        return whole
+    named = [a for a in arguments if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
+    wanted = [a for a in named if a.name in known]
+    unknown = [a.name for a in named if a.name not in known and a.default is a.empty]
+    if len(unknown) == 1 and not wanted:
+        return whole
+    if unknown:
+        raise ValueError(
+            f"the function asks for {listing(map(repr, unknown))}, but the parameters are "
+            f"{listing(map(repr, known))}. Use those names, or one argument for the whole array"
+        )
+    if not wanted and any(a.kind is a.VAR_POSITIONAL for a in arguments):
+        return lambda point: function(*point)
+    positional = [a.name for a in wanted if a.kind is a.POSITIONAL_ONLY]
+    takes_all = any(a.kind is a.VAR_KEYWORD for a in arguments)
+    asked = known if takes_all else [a.name for a in wanted]
+    keywords = [name for name in asked if name not in positional]
+
+    def by_name(point: Array) -> Any:
+        values = dict(zip(about.names, point, strict=True)) | about.fixed
+        return function(*map(values.get, positional), **{name: values[name] for name in keywords})
+
+    return by_name

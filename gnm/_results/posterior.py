@@ -1,0 +1,344 @@
+"""The result of a run. It holds a record and hands the work to the modules beside it."""
+
+from __future__ import annotations
+
+import copy
+import pickle
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._messages import listing
+from .._running.record import Mode, Record
+from .._types import Array, PathLike
+from . import derived, export, statistics, summary
+
+if TYPE_CHECKING:
+    from .._target.curve import Curve
+
+
+class Posterior:
+    """Draws from a posterior, with their statistics, diagnostics, plots and exports.
+
+    `gnm.fit`, `gnm.fit_residuals`, `sampler.run` and `gnm.load` return one. Its arrays cover
+    the n free parameters, in the order of `names`. ``post[name]`` gives the draws of one
+    parameter as a flat array, and ``print(post)`` shows the summary.
+
+    A pickled result keeps its model where cloudpickle can store it. Without the model,
+    everything works but `predict`, `plot_fit` and a first call of `log_evidence`.
+
+    Examples
+    --------
+    >>> import gnm
+    >>> post = gnm.fit(lambda x, a, b: a + b * x, [0, 1, 2], [1, 3, 5], sigma=0.1, seed=1)
+    >>> post.names, post.mean.round(1), post.converged
+    (['a', 'b'], array([1., 2.]), True)
+    >>> post["b"].ndim
+    1
+    """
+
+    __module__ = "gnm"
+
+    def __init__(
+        self,
+        record: Record,
+        curve: Curve | None = None,
+        evidence: Callable[[], tuple[float, float]] | None = None,
+    ) -> None:
+        self._record, self._curve, self._evidence = record, curve, evidence
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the free parameters."""
+        return list(self._record.description.names)
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        """The values of the fixed parameters, by name."""
+        return dict(self._record.description.fixed)
+
+    @property
+    def draws(self) -> Array:
+        """The draws after warm-up, (chains, draws, n). Read-only."""
+        return _read_only(self._record.draws)
+
+    @property
+    def noise(self) -> Array | None:
+        """Draws of the noise scales, (chains, draws, groups), or None if the noise was known.
+
+        Where `sigma` was given, a scale is the factor by which to multiply it.
+        """
+        return None if self._record.noise is None else _read_only(self._record.noise)
+
+    @property
+    def groups(self) -> list[str] | None:
+        """The labels of the last axis of `noise`, or None if the noise was known."""
+        return copy.copy(self._record.description.groups)
+
+    @property
+    def mean(self) -> Array:
+        """Posterior means, (n,)."""
+        return statistics.mean(self._record.draws)
+
+    @property
+    def std(self) -> Array:
+        """Posterior standard deviations, (n,)."""
+        return statistics.std(self._record.draws)
+
+    @property
+    def cov(self) -> Array:
+        """The posterior covariance matrix, (n, n)."""
+        return statistics.cov(self._record.draws)
+
+    @property
+    def mode(self) -> Array:
+        """The best optimum found, (n,)."""
+        return self._record.mode.copy()
+
+    @property
+    def modes(self) -> list[Mode]:
+        """Each mode's `location` (n,), `weight`, and the weight's `error`; heaviest first."""
+        return copy.deepcopy(self._record.modes)
+
+    @property
+    def ess(self) -> Array:
+        """Bulk effective sample sizes, (n,)."""
+        return self._record.verdict.ess.copy()
+
+    @property
+    def tail_ess(self) -> Array:
+        """Effective sample sizes for the 5% and 95% quantiles, (n,)."""
+        return self._record.verdict.tail_ess.copy()
+
+    @property
+    def rhat(self) -> Array:
+        """Rank-normalised split R-hat, (n,)."""
+        return self._record.verdict.rhat.copy()
+
+    @property
+    def converged(self) -> bool:
+        """Whether the run met its targets. If it did not, the summary says why."""
+        return not self._record.verdict.reasons
+
+    @property
+    def call_count(self) -> int:
+        """Points at which the model was evaluated, warm-up and differences included."""
+        return self._record.calls
+
+    def __getitem__(self, name: str) -> Array:
+        chains, draws, _ = self._record.draws.shape
+        if not isinstance(name, str):
+            raise TypeError(
+                f"a Posterior is indexed by parameter name, got {name!r:.80}. What curve_fit "
+                "returns as popt and pcov is post.mode (or post.mean) and post.cov"
+            )
+        if name in self.names:
+            return self._record.draws[:, :, self.names.index(name)].flatten()
+        if name in self.fixed:
+            return np.full(chains * draws, self.fixed[name], float)
+        known = listing(map(repr, [*self.names, *self.fixed]))
+        raise KeyError(f"there is no parameter {name!r}, only {known}")
+
+    def __contains__(self, name: object) -> bool:
+        return name in [*self.names, *self.fixed]
+
+    def interval(self, level: float = 0.95) -> Array:
+        """Central credible intervals.
+
+        Parameters
+        ----------
+        level : float
+            The probability inside each interval, between 0 and 1.
+
+        Returns
+        -------
+        ndarray, (2, n)
+            The lower ends, then the upper ends.
+
+        Examples
+        --------
+        >>> import gnm
+        >>> post = gnm.fit(lambda x, a: a * x, [1, 2], [2, 4], sigma=0.1, seed=1)
+        >>> low, high = post.interval(0.95)
+        >>> low.round(1), high.round(1)
+        (array([1.9]), array([2.1]))
+        """
+        return statistics.quantiles(self._record.draws, statistics.tails(level))
+
+    def derive(self, function: Callable[..., Any]) -> Array:
+        """Draws of any function of the parameters.
+
+        Parameters
+        ----------
+        function : callable
+            Called once for each draw. Its arguments name the parameters that it needs, free or
+            fixed, in any order: ``lambda rate: 1 / rate``. A function of one argument that is
+            no parameter's name gets the free parameters as an array (n,).
+
+        Returns
+        -------
+        ndarray, (chains * draws, ...)
+            In the order of ``post[name]``, followed by the axes of the function's result.
+
+        Examples
+        --------
+        >>> import gnm
+        >>> post = gnm.fit(lambda x, a, b: a + b * x, [0, 1, 2], [1, 3, 5], sigma=0.1, seed=1)
+        >>> root = post.derive(lambda a, b: -a / b)
+        >>> print(f"{root.mean():.1f}")
+        -0.5
+        """
+        return derived.derive(self._record, function)
+
+    def log_evidence(self) -> tuple[float, float]:
+        """The natural logarithm of the evidence, and its standard error.
+
+        The first call evaluates the model. The result is kept, and `save` stores it. Every
+        parameter needs a proper prior or two bounds. With inferred noise, only differences
+        between models of the same data mean anything.
+
+        Returns
+        -------
+        value, standard_error : float
+
+        Examples
+        --------
+        >>> import gnm
+        >>> post = gnm.fit(lambda x, a: a * x, [1, 2], [2, 4], sigma=0.1, bounds=(0, 5), seed=1)
+        >>> value, error = post.log_evidence()
+        >>> round(value)
+        -1
+        """
+        known = self._record.evidence
+        if known is None:
+            if self._evidence is None:
+                raise ValueError(
+                    "the evidence needs the model, which a loaded result does not have: call "
+                    "log_evidence() before save(), and the file will hold its value"
+                )
+            known = [float(number) for number in self._evidence()]
+            self._record = self._record._replace(evidence=known)
+        return known[0], known[1]
+
+    def summary(self) -> summary.Summary:
+        """The table of parameters, the noise, the moves and the verdict.
+
+        Returns
+        -------
+        str
+            Plain text of at most 100 columns, which a notebook shows as HTML.
+
+        Examples
+        --------
+        >>> import gnm
+        >>> post = gnm.fit(lambda x, a: a * x, [1, 2], [2, 4], sigma=0.1, seed=1)
+        >>> "Converged" in post.summary()
+        True
+        """
+        return summary.summarise(self._record)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def to_pandas(self) -> Any:
+        """The draws as a table. Needs pandas.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by `chain` and `draw`, with a column for each free parameter, then `noise`
+            or ``noise[label]`` for each inferred scale. Where a parameter has one of these
+            names, it keeps it, and the other name gains an underscore.
+
+        Examples
+        --------
+        >>> import gnm
+        >>> post = gnm.fit(lambda x, a, b: a + b * x, [0, 1, 2], [1, 3, 5], sigma=0.1, seed=1)
+        >>> list(post.to_pandas().columns)
+        ['a', 'b']
+        """
+        return export.to_pandas(self._record)
+
+    def to_arviz(self) -> Any:
+        """The draws for ArviZ. Needs ArviZ.
+
+        Returns
+        -------
+        xarray.DataTree, or arviz.InferenceData before ArviZ 1.0
+            Its `posterior` group has a variable for each column of `to_pandas`. ArviZ reserves
+            `chain` and `draw`, so a parameter of either name gains an underscore.
+
+        Examples
+        --------
+        >>> import gnm
+        >>> post = gnm.fit(lambda x, a, b: a + b * x, [0, 1, 2], [1, 3, 5], sigma=0.1, seed=1)
+        >>> list(post.to_arviz().posterior.data_vars)
+        ['a', 'b']
+        """
+        return export.to_arviz(self._record)
+
+    def save(self, path: PathLike) -> None:
+        """Write the result to a file that `gnm.load` reads. It holds neither model nor data.
+
+        Parameters
+        ----------
+        path : str or path
+
+        Examples
+        --------
+        >>> import gnm, tempfile
+        >>> post = gnm.fit(lambda x, a: a * x, [1, 2], [2, 4], sigma=0.1, seed=1)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     post.save(f"{folder}/line.gnm")
+        ...     gnm.load(f"{folder}/line.gnm").names
+        ['a']
+        """
+        from .._running.run_file import save_record
+
+        save_record(path, self._record)
+
+    def _need_curve(self, method: str) -> Curve:
+        if self._curve is None:
+            raise ValueError(
+                f"{method} needs the curve and the data, which only a result of gnm.fit has, "
+                "and a saved file does not keep. Use derive() for draws of your own curve"
+            )
+        return self._curve
+
+    def __copy__(self) -> Posterior:
+        return Posterior(self._record, self._curve, self._evidence)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Posterior:
+        return Posterior(copy.deepcopy(self._record, memo), self._curve, self._evidence)
+
+    def __getstate__(self) -> tuple[Record, bytes | None, bytes | None]:
+        return self._record, _pack(self._curve), _pack(self._evidence)
+
+    def __setstate__(self, state: tuple[Record, bytes | None, bytes | None]) -> None:
+        self._record, self._curve, self._evidence = state[0], _unpack(state[1]), _unpack(state[2])
+
+
+def _read_only(array: Array) -> Array:
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def _pack(model: Any) -> bytes | None:
+    import cloudpickle
+
+    try:
+        return cloudpickle.dumps(model)
+    except Exception:  # whatever the model holds, the draws are still worth keeping
+        return None
+
+
+def _unpack(payload: bytes | None) -> Any:
+    try:
+        return payload and pickle.loads(payload)
+    except (ImportError, AttributeError):  # the model's module is not to be found here
+        return None

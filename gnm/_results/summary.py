@@ -1,0 +1,226 @@
+"""The summary: one list of tables and paragraphs, written as text and as HTML."""
+
+from __future__ import annotations
+
+import html
+import math
+import textwrap
+from typing import NamedTuple
+
+import numpy as np
+
+from .._running.record import Record
+from .._types import Array
+from . import statistics
+from .export import noise_names
+from .rounding import rounded, with_error
+
+_WIDTH = 100
+_LONGEST_NAME = 30
+_MOST_MODES = 10
+_MOST_COORDINATES = 12
+
+
+class Table(NamedTuple):
+    """The first row is the header, and the first column holds names."""
+
+    rows: list[list[str]]
+
+
+class Paragraph(NamedTuple):
+    text: str
+    lead: str = ""  # opening words, which HTML sets in bold
+    item: bool = False
+
+
+class Summary(str):
+    """Text that shows without quotes at a prompt, and as HTML in a notebook."""
+
+    _html: str
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+def summarise(record: Record) -> Summary:
+    blocks = [*_verdict(record), _parameters(record), *_setting(record), *_modes(record)]
+    blocks += [Paragraph(note, "Note:") for note in record.notes]
+    text = "\n".join(map(_as_text, blocks))
+    summary = Summary(text.replace("\n\n\n", "\n\n").strip("\n"))
+    # The classes keep MathJax from reading a name such as a$b$ as a formula.
+    body = "\n".join(map(_as_html, blocks))
+    summary._html = f'<div class="tex2jax_ignore mathjax_ignore">\n{body}\n</div>'
+    return summary
+
+
+def _counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _figure(value: float, form: str) -> str:
+    if math.isnan(value):
+        return "-"
+    return format(value, form if abs(value) < 1e9 else ".1e")
+
+
+def _verdict(record: Record) -> list[Paragraph]:
+    chains, draws, _ = record.draws.shape
+    size = f"{_counted(chains, 'chain')} of {_counted(draws, 'draw')}" if draws else "No draws"
+    size += f" from {_counted(record.calls, 'model call')}."
+    reasons = [Paragraph(reason, item=True) for reason in record.verdict.reasons]
+    if reasons:
+        return [Paragraph(f"do not rely on these numbers. {size}", "NOT CONVERGED:"), *reasons]
+    return [Paragraph(f"the chains agree and are long enough. {size}", "Converged:")]
+
+
+def _estimates(draws: Array) -> list[list[str]]:
+    """Mean, sd and the ends of the 95% interval, a row for each parameter."""
+    std = statistics.std(draws)
+    low, high = statistics.quantiles(draws, statistics.tails(0.95))
+    rows = []
+    for mean, sd, a, b in zip(statistics.mean(draws), std, low, high, strict=True):
+        # A few far draws can make the sd wider than the interval, which must keep its digits.
+        ends = rounded([a, b], b - a) if 0 < b - a < sd else None
+        cells = rounded([mean, sd, a, b], sd)
+        rows.append(cells[:2] + (ends or cells[2:]))
+    return rows
+
+
+def _parameters(record: Record) -> Table:
+    names, verdict = record.description.names, record.verdict
+    if not record.draws.size:
+        rows = [["", "best point found"]]
+        return Table(rows + [list(row) for row in zip(names, rounded(record.mode, 0), strict=True)])
+    rows = [["", "mean", "sd", "2.5%", "97.5%", "ESS", "tail ESS", "R-hat"]]
+    for j, cells in enumerate(_estimates(record.draws)):
+        sizes = [_figure(verdict.ess[j], ".0f"), _figure(verdict.tail_ess[j], ".0f")]
+        rows.append([names[j], *cells, *sizes, _figure(verdict.rhat[j], ".3f")])
+    if record.noise is not None:
+        for name, cells in zip(noise_names(record), _estimates(record.noise), strict=True):
+            rows.append([name, *cells, "", "", ""])
+    return Table(rows)
+
+
+def _setting(record: Record) -> list[Paragraph]:
+    about = record.description
+    lines = []
+    if about.fixed:
+        values = ", ".join(f"{name} = {value:.15g}" for name, value in about.fixed.items())
+        lines.append(Paragraph(f"{values}.", "Fixed:"))
+    data = _counted(about.residuals, "residual")
+    if about.dropped:
+        data += f"; {_counted(about.dropped, 'observation')} left out as NaN or masked"
+    lines.append(Paragraph(f"{data}.", "Data:"))
+    if about.groups is None:
+        noise = "Gaussian, of known size."
+    else:
+        scales = f"{len(about.groups)} scales" if len(about.groups) > 1 else "its scale"
+        noise = f"Gaussian, with {scales} inferred (in units of sigma, if that was given)."
+    lines.append(Paragraph(noise, "Noise:"))
+    moves = [
+        f"{move.name} ({_figure(move.share, '.0%')} of steps, "
+        f"{_figure(move.acceptance, '.0%')} accepted)"
+        for move in record.moves
+    ]
+    if moves:
+        lines.append(Paragraph(f"{', '.join(moves)}.", "Moves:"))
+    if record.evidence is not None:
+        lines.append(Paragraph(f"{with_error(*record.evidence)}.", "Log evidence:"))
+    return lines
+
+
+def _modes(record: Record) -> list[Paragraph]:
+    modes = record.modes
+    if record.starts:
+        search = f"{len(modes)} found from {_counted(record.starts, 'further starting point')}."
+    else:
+        search = "only the start's neighbourhood was explored; pass starts= to look for others."
+    if len(modes) < 2:
+        return [Paragraph(search, "Modes:")]
+    caution = " A mean over several modes may lie in none of them: see plot_corner()."
+    lines = [Paragraph(search + caution, "Modes:")]
+    names, widths = record.description.names, _widths(record)
+    for mode, width in zip(modes[:_MOST_MODES], widths, strict=False):
+        place = [
+            f"{name} = {rounded([value], error)[0]}"
+            for name, value, error in zip(names, mode.location, width, strict=True)
+        ]
+        if len(place) > _MOST_COORDINATES:
+            place[_MOST_COORDINATES:] = ["..."]
+        known = 0 < mode.error < math.inf
+        weight = with_error(mode.weight, mode.error) if known else _figure(mode.weight, ".3g")
+        lines.append(Paragraph(f"weight {weight} at {', '.join(place)}", item=True))
+    if len(modes) > _MOST_MODES:
+        lines.append(Paragraph(f"{len(modes) - _MOST_MODES} more in post.modes", item=True))
+    return lines
+
+
+def _widths(record: Record) -> list[Array]:
+    """The rough width (n,) of each mode, from the draws nearest to it: the digits to show."""
+    x = statistics.pooled(record.draws)
+    x = x[statistics.thinned(len(x), 2000)]
+    unit = statistics.std(x[None])
+    unit[~(unit > 0)] = 1
+    distances = [abs((x - mode.location) / unit).sum(axis=1) for mode in record.modes]
+    nearest = np.argmin(distances, axis=0)
+    return [statistics.std(x[nearest == i][None]) for i in range(len(record.modes))]
+
+
+def _printable(text: str) -> str:
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def _as_text(block: Table | Paragraph) -> str:
+    if isinstance(block, Paragraph):
+        text = _printable(" ".join([*block.lead.split(), *block.text.split()]))
+        first, rest = ("  - ", "    ") if block.item else ("", "  ")
+        return textwrap.fill(
+            text, _WIDTH, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False
+        )
+    names, *columns = zip(*block.rows, strict=True)
+    labels = [_printable(name) for name in names]
+    indent = min(max(map(len, labels)), _LONGEST_NAME)
+    # Columns that do not fit continue in a second table below, so that no digit is cut.
+    parts: list[list[str]] = []
+    for column in columns:
+        width = max(map(len, column)) + 2
+        if not parts or indent + len(parts[-1][0]) + width > _WIDTH:
+            parts.append([""] * len(column))
+        parts[-1] = [line + cell.rjust(width) for line, cell in zip(parts[-1], column, strict=True)]
+    lines = [""]
+    for part in parts:
+        for label, line in zip(labels, part, strict=True):
+            if not line.strip():
+                continue
+            if len(label) > indent:
+                lines += textwrap.wrap(label, _WIDTH)
+                label = ""
+            lines.append((label.ljust(indent) + line).rstrip())
+        lines.append("")
+    return "\n".join(lines)
+
+
+def _escape(text: str) -> str:
+    # JupyterLab ignores the MathJax classes, but finds no formula across elements.
+    return html.escape(text).replace("$", "<span>$</span>")
+
+
+def _as_html(block: Table | Paragraph) -> str:
+    if isinstance(block, Paragraph):
+        text = _escape(block.text).replace(" +- ", " &plusmn; ")
+        if block.item:
+            return f'<p style="margin: 0.2em 0 0.2em 1.5em">&bull; {text}</p>'
+        return f'<p style="margin: 0.2em 0"><strong>{block.lead}</strong> {text}</p>'
+    header, *rows = ([_escape(cell) for cell in row] for row in block.rows)
+    right = 'style="text-align: right"'
+    head = "".join(f"<th {right}>{cell}</th>" for cell in header)
+    body = "\n".join(
+        f'<tr><th style="text-align: left">{name}</th>'
+        + "".join(f"<td {right}>{cell}</td>" for cell in cells)
+        + "</tr>"
+        for name, *cells in rows
+    )
+    return f"<table>\n<thead><tr>{head}</tr></thead>\n<tbody>\n{body}\n</tbody>\n</table>"
