@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,6 +68,8 @@ def _error_at(
             break
         inside, f, _ = model(np.concatenate([x + step, x - step]), False)
         if inside.all() and np.isfinite(f).all():
+            if (f[:n] == f[n:]).all() and _settled(errors):
+                break  # the change in f has vanished in rounding, which a zero Jacobian would pass
             difference = ((f[:n] - f[n:]) / span[:, None]).T - J[0]
             error = float(np.linalg.norm(difference.ravel(), settings.p))
             if error <= settings.eps_max:
@@ -77,3 +80,11 @@ def _error_at(
     if len(errors) < 2 or not np.isfinite(errors).all():
         return max(errors, default=None)
     return errors[1 + int(np.argmin(np.abs(np.diff(errors[: max(2, len(errors) // 2)]))))]
+
+
+def _settled(errors: list[float]) -> bool:
+    """Whether the differences have converged already, to something other than the Jacobian.
+
+    Beside a kink the error can also be nearly constant, but there it never stops falling.
+    """
+    return any(before <= after < 1.001 * before for before, after in pairwise(errors))

@@ -9,6 +9,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from .._arrays.batch import take
 from .._arrays.linalg import factor
 from .._moves.backoff import BackOff
 from .._moves.gauss_newton import GaussNewton
@@ -55,7 +56,8 @@ class Chains:
                 "some direction changes no residual and has no prior. Call prior(m, H), or start "
                 "where the Jacobian has full column rank"
             )
-        self.point, self.output = approximate(linear), None
+        # The copy has the memory layout of a loaded point, so that the two round alike.
+        self.point, self.output = take(approximate(linear), np.arange(len(self.x))), None
 
     def sample(self, steps: int, divs: int, visual: bool, save: Callable[[], None] | None) -> None:
         """Take steps in divisions, calling `save` after each."""
@@ -86,24 +88,23 @@ class Chains:
         rng, trace, counts = self.rng, self.trace, self.counts
         move = GaussNewton(self.rule)
         point: Any = Point.from_batch(self.point) if single else self.point
-        random_state = rng.bit_generator.state
+        # Ctrl-C can come between any two lines, so one assignment makes a step count.
+        whole = point, counts, trace.length, rng.bit_generator.state
         try:
             for _ in range(steps):
                 if single:
                     point, stage = single.step(rng, point)
                     trace.add(point.x)
+                    counts = counts.copy()
                     counts[stage] += 1
                 else:
                     point, outcome = move.step(rng, self.target, point)
                     trace.add(point.state.u)
-                    for stage, number in enumerate(np.bincount(outcome).tolist()):
-                        counts[stage] += number
-                random_state = rng.bit_generator.state
+                    counts = (np.bincount(outcome, minlength=len(counts)) + counts).tolist()
+                whole = point, counts, trace.length, rng.bit_generator.state
                 if tick:
                     tick()
-        except BaseException:
-            rng.bit_generator.state = random_state
-            raise
         finally:
+            point, self.counts, trace.length, rng.bit_generator.state = whole
             self.point = point.to_batch() if single else point
             self.x = self.point.state.u

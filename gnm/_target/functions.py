@@ -14,6 +14,8 @@ import numpy as np
 from .._messages import add_note
 from .._types import Array
 
+_SCALARS = (bool, np.bool_, int, float)
+
 
 class Output(NamedTuple):
     """The model at k points. Rows outside the domain hold anything."""
@@ -159,11 +161,12 @@ class ThesisFunction:
     def one(self, x: Array, jacobian: bool, m: int | None) -> tuple[Array, Array | None] | None:
         """f and J at one point, perhaps in the model's own buffers; None outside the domain."""
         chi, f, J = self._call(x)
-        if chi is not True:
+        if not isinstance(chi, _SCALARS):  # NumPy's functions would cost as much as a small model
             if np.size(chi) != 1:
                 raise ValueError(f"the model's chi must be one truth value, got {chi!r:.80}")
-            if not np.all(chi):
-                return None
+            chi = np.all(chi)
+        if not chi:
+            return None
         f = as_residuals(f, (), m)
         return f, as_jacobian(J, (), len(f), len(x)) if jacobian else None
 
