@@ -12,9 +12,11 @@ import numpy as np
 from .._messages import listing
 from .._running.record import Mode, Record
 from .._types import Array, PathLike
-from . import derived, export, statistics, summary
+from . import derived, export, fit_plot, plots, prediction, statistics, summary
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from .._target.curve import Curve
 
 
@@ -191,6 +193,56 @@ class Posterior:
         """
         return derived.derive(self._record, function)
 
+    def predict(
+        self,
+        x: Any = None,
+        level: float = 0.95,
+        *,
+        sigma: Any = None,
+        groups: Any = None,
+        draws: int | None = None,
+    ) -> prediction.Prediction:
+        """The fitted curve, with a band for the curve and a band for new observations.
+
+        The bands hold point by point, and treat new noise as independent of the data's. The
+        same call always gives the same numbers.
+
+        Parameters
+        ----------
+        x : optional
+            Where to predict, in the form of `xdata`. By default at the data.
+        level : float
+            The probability inside each band.
+        sigma : float or array, optional
+            The `sigma` of the new observations. A new `x` needs it for `observation_band`
+            if the fit's `sigma` differed between observations. With ``noise="infer"`` it is
+            multiplied by the inferred scale.
+        groups : label or array of labels, optional
+            The group of the new observations. A new `x` needs it for `observation_band` if
+            the fit had several groups.
+        draws : int, optional
+            The most draws at which to evaluate the model, spread evenly over the chains. By
+            default 2,000, falling to 200 for very many points.
+
+        Returns
+        -------
+        Prediction
+            With `x`; `median`, in the shape of the model's output; and `curve_band` and
+            `observation_band`, which stack a lower and an upper edge as (2, ...). For complex
+            data, the real and imaginary parts of each array describe those parts of the curve.
+
+        Examples
+        --------
+        >>> import gnm
+        >>> post = gnm.fit(lambda x, a, b: a + b * x, [0, 1, 2], [1, 3, 5], sigma=0.1, seed=1)
+        >>> ahead = post.predict([3, 4])
+        >>> ahead.median.round(1)
+        array([7., 9.])
+        >>> low, high = ahead.observation_band
+        """
+        curve = self._need_curve("predict")
+        return prediction.predict(self._record, curve, x, level, sigma, groups, draws)
+
     def log_evidence(self) -> tuple[float, float]:
         """The natural logarithm of the evidence, and its standard error.
 
@@ -243,6 +295,76 @@ class Posterior:
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+    def plot_fit(self, level: float = 0.95, *, x: Any = None) -> Figure:
+        """Plot the data, the curve with its two bands, and the residuals.
+
+        An image is shown beside its fit and residuals. Complex data get a column for each part.
+        Data with several predictors are plotted against their index.
+
+        Parameters
+        ----------
+        level : float
+            The probability inside each band.
+        x : array (k,), optional
+            Where to draw a curve of one predictor. By default on a fine grid over the data.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import gnm
+        >>> post = gnm.fit(lambda x, a: a * x, [1, 2], [2, 4], sigma=0.1, seed=1)
+        >>> post.plot_fit().axes[0].set_ylabel("voltage")  # doctest: +ELLIPSIS
+        Text(...)
+        """
+        return fit_plot.plot_fit(self._record, self._need_curve("plot_fit"), level, x)
+
+    def plot_corner(self, names: Any = None, **options: Any) -> Figure:
+        """Plot the distribution of each parameter and of each pair.
+
+        The contours enclose 68% and 95% of the draws.
+
+        Parameters
+        ----------
+        names : list of str, optional
+            The parameters to show. By default the first ten.
+        **options
+            Passed to `corner.corner`, such as `truths`, `labels` or `color`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import gnm
+        >>> post = gnm.fit(lambda x, a, b: a + b * x, [0, 1, 2], [1, 3, 5], sigma=0.1, seed=1)
+        >>> figure = post.plot_corner(truths=[1, 2])
+        """
+        return plots.plot_corner(self._record, names, options)
+
+    def plot_trace(self, names: Any = None) -> Figure:
+        """Plot the path of each chain, beside the histogram of all draws.
+
+        Parameters
+        ----------
+        names : list of str, optional
+            The parameters to show. By default the first ten.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import gnm
+        >>> post = gnm.fit(lambda x, a, b: a + b * x, [0, 1, 2], [1, 3, 5], sigma=0.1, seed=1)
+        >>> figure = post.plot_trace(["b"])
+        """
+        return plots.plot_trace(self._record, names)
 
     def to_pandas(self) -> Any:
         """The draws as a table. Needs pandas.

@@ -46,7 +46,8 @@ class Summary(str):
 
 
 def summarise(record: Record) -> Summary:
-    blocks = [*_verdict(record), _parameters(record), *_setting(record), *_modes(record)]
+    blocks: list[Table | Paragraph] = [*_verdict(record), _parameters(record)]
+    blocks += [*_setting(record), *_modes(record)]
     blocks += [Paragraph(note, "Note:") for note in record.notes]
     text = "\n".join(map(_as_text, blocks))
     summary = Summary(text.replace("\n\n\n", "\n\n").strip("\n"))

@@ -1,0 +1,263 @@
+"""`gnm.fit`: from the arguments of SciPy's `curve_fit` to a posterior."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from . import _checks
+from ._solve import solve
+from ._target.curve import Curve
+from ._target.observations import Observations
+from ._target.priors import Prior, build_prior
+from ._target.signature import Parameters, read_parameters
+from ._types import Array, PathLike
+
+if TYPE_CHECKING:
+    from ._results.posterior import Posterior
+
+_NO_OPTIMISER = "there is no optimiser to set up; ess sets the precision"
+_CURVE_FIT_ADVICE = {
+    "absolute_sigma": (
+        "absolute_sigma=True is noise='known', the default where sigma is given, and "
+        "absolute_sigma=False is noise='infer'"
+    ),
+    "maxfev": "use max_calls, which also counts the calls that sampling takes",
+    "max_nfev": "use max_calls, which also counts the calls that sampling takes",
+    "nan_policy": "observations with NaN are always left out, with a warning",
+    "check_finite": "observations with NaN are always left out, with a warning",
+    "full_output": "the result always holds its diagnostics; print it to see them",
+    "loss": "the noise is Gaussian; for another loss, transform the residuals in fit_residuals",
+    **dict.fromkeys(["method", "ftol", "xtol", "gtol", "x_scale", "epsfcn"], _NO_OPTIMISER),
+}
+
+
+def fit(
+    f: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    p0: Any = None,
+    sigma: Any = None,
+    *,
+    jac: Callable[..., Any] | None = None,
+    fixed: Mapping[str, float] | None = None,
+    bounds: Any = None,
+    prior: Any = None,
+    noise: str | None = None,
+    groups: Any = None,
+    vectorized: bool = False,
+    ess: float = 2000,
+    max_calls: float | None = None,
+    chains: int | None = None,
+    starts: Any = None,
+    seed: int | np.random.Generator | None = None,
+    progress: bool | None = None,
+    checkpoint: PathLike | None = None,
+    workers: int = 1,
+    executor: Executor | None = None,
+    **refused: Any,
+) -> Posterior:
+    """Sample the posterior of a curve's parameters, given data with Gaussian noise.
+
+    The first five arguments are those of `scipy.optimize.curve_fit`. The run finds the optimum,
+    chooses its moves, and samples until it has converged.
+
+    Parameters
+    ----------
+    f : callable
+        ``f(xdata, *params)``, which returns a value for each observation. Its signature names
+        the parameters; those of ``*p`` are ``p[0]``, ``p[1]``, and so on. NaN or infinity in
+        its result means that the parameters are outside its domain.
+    xdata : array or object
+        Numbers reach `f` as a float array, such as (m,), (2, m) or a stack of grids. Anything
+        else reaches it as it is.
+    ydata : array
+        The m observations, real or complex, in any shape. They are matched with `xdata` and
+        `sigma` by position, never by a pandas index. An observation that is NaN or masked in
+        any of the three is left out, with a warning.
+    p0 : sequence or dict, optional
+        The start: a value for each parameter, a value for each free one, or values by name. An
+        argument with a default keeps it, unfitted, if `p0` is given and nothing names it. A
+        parameter with no start begins at its default, at the middle of its prior or bounds,
+        or at 1.
+    sigma : float or array, optional
+        The standard deviation of the noise, as one number or in the shape of `ydata`, or its
+        covariance matrix (m, m). For complex data it describes each part.
+    jac : callable, optional
+        ``jac(xdata, *params)``, which returns (m, parameters), with or without the columns of
+        fixed parameters. By default, differences take its place.
+    fixed : dict, optional
+        Values by name for the parameters that are not to be fitted.
+    bounds : pair or dict, optional
+        ``(lower, upper)``, each a number or a sequence like `p0`, or ``{name: (low, high)}``.
+        The prior is flat between them, and `f` is never called outside them.
+    prior : dict or pair, optional
+        ``{name: frozen scipy.stats distribution}``, or the mean (n,) and precision matrix
+        (n, n) of a Gaussian on the n free parameters. By default it is flat.
+    noise : {"known", "infer"}, optional
+        "known" takes `sigma` at its word, and is the default where `sigma` is given. "infer"
+        samples a scale that multiplies it, under a 1/scale prior.
+    groups : array, optional
+        A label for each observation. With inferred noise, each label has a scale of its own.
+    vectorized : bool
+        Whether `f` and `jac` take k points at once, which is faster. Each parameter then
+        arrives as a column (k, 1), or (k, 1, 1) for an image, and `f` returns (k, m).
+    ess : int
+        Stop when each parameter has this bulk effective sample size, half of it in the tails,
+        and R-hat of at most 1.01.
+    max_calls : int, optional
+        The budget of model evaluations. It is finite by default.
+    chains : int, optional
+        By default it follows from `ess`.
+    starts : int or array (k, n), optional
+        Look for other modes from these points, or from so many drawn from the prior and
+        bounds. Without it, only the neighbourhood of `p0` is explored.
+    seed : int or numpy.random.Generator, optional
+        The same seed gives the same draws.
+    progress : bool, optional
+        By default, progress shows on a terminal and in a notebook.
+    checkpoint : str or path, optional
+        A file to save to on a timer. The same call made again resumes from it.
+    workers : int
+        The number of local processes that evaluate the model.
+    executor : concurrent.futures.Executor, optional
+        Evaluates the model in place of `workers`. The draws depend on neither.
+    **refused
+        Any other keyword is an error. For those of `curve_fit`, it says what to use.
+
+    Returns
+    -------
+    Posterior
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the run stops before it has converged.
+
+    See Also
+    --------
+    fit_residuals : The same for any vector of residuals, such as those of several data sets.
+
+    Examples
+    --------
+    >>> import numpy as np, gnm
+    >>> def decay(t, height, rate):
+    ...     return height * np.exp(-rate * t)
+    >>> t = np.linspace(0, 4, 50)
+    >>> y = decay(t, 3.0, 0.8) + np.random.default_rng(0).normal(0, 0.02, 50)
+    >>> post = gnm.fit(decay, t, y, p0=[1, 1], seed=1)
+    >>> post.names, post.mean.round(1)
+    (['height', 'rate'], array([3. , 0.8]))
+    """
+    _refuse(refused)
+    _checks.function("f", f)
+    if isinstance(jac, str):
+        raise TypeError(f"jac must be callable, got {jac!r}: leave it out to use differences")
+    if jac is not None:
+        _checks.function("jac", jac)
+    mentioned = [name for given in (bounds, prior) if isinstance(given, Mapping) for name in given]
+    parameters, given, suggested = read_parameters(f, p0, fixed, mentioned)
+    free_prior = build_prior(
+        parameters.free, _free_bounds(bounds, parameters), _without_fixed(prior, parameters)
+    )
+    x0 = _start(free_prior, given, suggested)
+    data = Observations(xdata, ydata, sigma, groups)
+    _checks.problem_size(len(x0), data.residuals)
+    curve = Curve(f, jac, data, parameters, bool(vectorized))
+    curve.check_start(_off_the_bounds(x0, free_prior))
+    options = {
+        "ess": ess,
+        "max_calls": max_calls,
+        "chains": chains,
+        "starts": _free_entries(starts, parameters),
+        "seed": seed,
+        "progress": progress,
+        "checkpoint": checkpoint,
+        "workers": workers,
+        "executor": executor,
+    }
+    return solve(
+        curve,
+        x0,
+        free_prior,
+        noise=("infer" if sigma is None else "known") if noise is None else noise,
+        groups=data.residual_labels,
+        fixed={name: float(value) for name, value in parameters.fixed.items()},
+        dropped=data.dropped,
+        log_constant=data.log_constant,
+        curve=curve,
+        options=options,
+    )
+
+
+def _refuse(keywords: Mapping[str, Any]) -> None:
+    for name in keywords:
+        if name in _CURVE_FIT_ADVICE:
+            raise TypeError(f"fit() does not take curve_fit's {name}: {_CURVE_FIT_ADVICE[name]}")
+        near = difflib.get_close_matches(name, list(inspect.signature(fit).parameters)[:-1], 1)
+        hint = f"; did you mean {near[0]!r}?" if near else ""
+        raise TypeError(f"fit() got an unexpected keyword argument {name!r}{hint}")
+
+
+def _without_fixed(option: Any, parameters: Parameters) -> Any:
+    """A dict may keep its entry for a parameter that is fixed for the moment."""
+    if not isinstance(option, Mapping):
+        return option
+    return {name: value for name, value in option.items() if name not in parameters.fixed}
+
+
+def _free_entries(values: Any, parameters: Parameters) -> Any:
+    """An array whose last axis covers all parameters, cut down to the free ones."""
+    if not parameters.fixed or np.shape(values)[-1:] != (len(parameters.names),):
+        return values
+    return np.asarray(values)[..., [name not in parameters.fixed for name in parameters.names]]
+
+
+def _free_bounds(bounds: Any, parameters: Parameters) -> Any:
+    """The bounds of the free parameters. A fixed one must respect any that are given for it."""
+    names, fixed = parameters.names, parameters.fixed
+    if hasattr(bounds, "lb"):
+        bounds = (bounds.lb, bounds.ub)
+    if isinstance(bounds, Mapping):
+        held = {name: pair for name, pair in bounds.items() if name in fixed}
+        free = _without_fixed(bounds, parameters)
+    elif fixed and hasattr(bounds, "__len__") and len(bounds) == 2:
+        sides = [
+            side if np.shape(side) == (len(names),) else [None] * len(names) for side in bounds
+        ]
+        held = {name: pair for name, *pair in zip(names, *sides, strict=True) if name in fixed}
+        free = [_free_entries(side, parameters) for side in bounds]
+    else:
+        return bounds
+    for name, pair in held.items():
+        if list(np.ravel(pair)) == [fixed[name]] * 2:  # equal bounds agree with fixing it
+            continue
+        box = build_prior([name], {name: pair}, None)
+        if not box.low[0] <= fixed[name] <= box.high[0]:
+            raise ValueError(
+                f"{name} is fixed at {fixed[name]}, outside its bounds "
+                f"[{box.low[0]}, {box.high[0]}]"
+            )
+    return free
+
+
+def _start(prior: Prior, given: dict[str, float], suggested: dict[str, float]) -> Array:
+    x0 = np.array(prior.default_start(), float)
+    for j, name in enumerate(prior.names):
+        if name in given:
+            x0[j] = given[name]
+        elif prior.low[j] < suggested.get(name, np.nan) < prior.high[j]:
+            x0[j] = suggested[name]
+    prior.check_start(x0)
+    return x0
+
+
+def _off_the_bounds(x0: Array, prior: Prior) -> Array:
+    """A start may lie on a bound at which the model is not defined, such as a width of 0."""
+    step = 1e-6 * np.minimum(prior.high - prior.low, np.where(x0 == 0, 1.0, abs(x0)))
+    return x0 + step * (x0 == prior.low) - step * (x0 == prior.high)

@@ -1,0 +1,169 @@
+"""Plots of the draws themselves: the corner plot and the traces."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._messages import listing, warn
+from .._running.record import Record
+from .._types import Array
+from . import statistics
+from .export import variables
+from .rounding import with_error
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Keywords that keep matplotlib from reading the user's names as formulas.
+PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+COLOUR = "#1f5fa8"
+_MOST_SHOWN = 10
+_MOST_CHAINS = 8
+_MOST_STEPS = 2000
+_FEWEST_FOR_CONTOURS = 200
+
+
+def _chosen(record: Record, names: Any, method: str) -> dict[str, Array]:
+    """The draws (chains, draws) to show, by name."""
+    statistics.need_draws(record.draws, method)
+    available = variables(record)
+    if names is None:
+        names = record.description.names
+        if len(names) > _MOST_SHOWN:
+            warn(
+                f"{method} shows the first {_MOST_SHOWN} of {len(names)} parameters: "
+                "pass names= to choose"
+            )
+        names = names[:_MOST_SHOWN]
+    names = [names] if isinstance(names, str) else list(names)
+    if not names or any(name not in available for name in names):
+        raise ValueError(
+            f"names must be some of {listing(map(repr, available))}, got {names!r:.80}"
+        )
+    return {name: available[name] for name in names}
+
+
+def _limits(values: Array) -> tuple[float, float]:
+    """A range that a few far draws do not stretch, and that a stuck chain does not close."""
+    low, a, b, high = np.quantile(values, [0, 0.01, 0.99, 1])
+    if a < b:
+        low, high = max(low, a - (b - a) / 2), min(high, b + (b - a) / 2)
+    margin = max(0.03 * (high - low), 1e-13 * abs(high)) if low < high else 0.01 * abs(high) or 1.0
+    return float(low - margin), float(high + margin)
+
+
+def _label(axis: Any, name: str, limits: tuple[float, float], **style: Any) -> None:
+    """Name an axis, and move a common offset or power of ten from its ticks into that name."""
+    from matplotlib.ticker import FuncFormatter
+
+    low, high = limits
+    centre, power = (low + high) / 2, math.floor(math.log10(high - low))
+    offset = round(centre, -power - 1) if abs(centre) > 1000 * (high - low) else 0.0
+    exponent = math.floor(math.log10(max(abs(low - offset), abs(high - offset))))
+    exponent = 0 if -3 <= exponent <= 4 else exponent
+    if offset:
+        name = f"{name} {'-' if offset > 0 else '+'} {abs(offset):.15g}"
+    if exponent:
+        name = f"({name}) / 1e{exponent}" if offset else f"{name} / 1e{exponent}"
+    digits = max(0, exponent - power + 2)
+
+    def tick(value: float, _: Any) -> str:
+        shown = round((value - offset) / 10.0**exponent, digits) + 0.0
+        return f"{shown:g}".replace("-", "\N{MINUS SIGN}")
+
+    axis.set_major_formatter(FuncFormatter(tick))
+    axis.set_label_text(name, **style)
+
+
+def mark_unconverged(figure: Figure, record: Record) -> None:
+    if record.verdict.reasons:
+        figure.suptitle("not converged", x=0.99, ha="right", color="firebrick", size="medium")
+
+
+def plot_corner(record: Record, names: Any, options: dict[str, Any]) -> Figure:
+    import corner
+    import matplotlib.pyplot as plt
+
+    shown = _chosen(record, names, "plot_corner")
+    x = np.column_stack([values.ravel() for values in shown.values()])
+    n, limits = x.shape[1], [_limits(column) for column in x.T]
+    enough = min(len(np.unique(column)) for column in x.T) >= _FEWEST_FOR_CONTOURS
+    defaults = {
+        "range": limits,
+        "color": COLOUR,
+        "bins": 30,
+        "smooth": 1.0,
+        "levels": (0.68, 0.95),
+        "plot_density": False,
+        "plot_contours": enough,
+        "fill_contours": enough,
+        "data_kwargs": {"alpha": 0.25 if enough else 1.0, "ms": 2 if enough else 5},
+        "max_n_ticks": 4,
+        "truth_color": "#c8501e",
+        "quiet": True,
+    }
+    side = 1.0 + 2.1 * max(n, 1.5)
+    figure = options.get("fig") or plt.figure(figsize=(side, side))
+    # corner refuses fewer draws than parameters.
+    corner.corner(np.tile(x, (math.ceil(n / len(x)), 1)), **defaults | options | {"fig": figure})
+    axes = np.array(figure.axes).reshape(n, n)
+    labels = options.get("labels")
+    style = (PLAIN if labels is None else {}) | (options.get("label_kwargs") or {})
+    means, sds = statistics.mean(x[None]), statistics.std(x[None])
+    for j, name in enumerate(shown if labels is None else labels[:n]):
+        _label(axes[-1, j].xaxis, name, axes[j, j].get_xlim(), **style)
+        if j:
+            _label(axes[j, 0].yaxis, name, axes[j, j].get_xlim(), **style)
+        if "show_titles" not in options and sds[j] > 0:
+            title = with_error(means[j], sds[j]).replace("+-", "\N{PLUS-MINUS SIGN}")
+            axes[j, j].set_title(title, size="small" if len(title) > 22 else "medium")
+    if not options.get("fig"):
+        edge = 0.95 / side
+        figure.subplots_adjust(edge, edge, 1 - 0.2 / side, 1 - 0.5 / side)
+    mark_unconverged(figure, record)
+    return figure
+
+
+def plot_trace(record: Record, names: Any) -> Figure:
+    import matplotlib.pyplot as plt
+    from matplotlib.ticker import MaxNLocator
+
+    shown = _chosen(record, names, "plot_trace")
+    chains, draws, _ = record.draws.shape
+    figure, axes = plt.subplots(
+        len(shown),
+        2,
+        figsize=(8, 0.8 + 1.5 * len(shown)),
+        width_ratios=(6, 1),
+        sharex="col",
+        sharey="row",
+        squeeze=False,
+        layout="constrained",
+    )
+    steps = statistics.thinned(draws, _MOST_STEPS)
+    for (trace, side), (name, values) in zip(axes, shown.items(), strict=True):
+        # The chains with the lowest and highest means are among those in colour.
+        order = np.argsort(values.mean(axis=1))
+        marked = np.linspace(0, chains - 1, min(chains, _MOST_CHAINS)).round().astype(int)
+        paths, marker = values[:, steps], "." if draws < 20 else ""
+        if chains > _MOST_CHAINS:
+            rest = paths[np.delete(order, marked)].T
+            trace.plot(steps, rest, color="0.85", lw=0.5, marker=marker, rasterized=True)
+        trace.plot(steps, paths[np.sort(order[marked])].T, lw=0.7, alpha=0.85, marker=marker)
+        low, high = _limits(np.array([values.min(), values.max()]))
+        counts, edges = np.histogram(values, np.linspace(low, high, 41))
+        side.stairs(counts / counts.max(), edges, orientation="horizontal", fill=True, color=COLOUR)
+        side.set_axis_off()
+        trace.set_ylim(low, high)
+        trace.margins(x=0.01)
+        _label(trace.yaxis, name, (low, high), **PLAIN)
+        if len(trace.get_ylabel()) > 18:  # longer than the panel is high
+            trace.yaxis.label.set_size("x-small")
+    axes[-1, 0].set_xlabel("draw")
+    axes[-1, 0].xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    figure.align_ylabels(axes[:, 0])
+    mark_unconverged(figure, record)
+    return figure
