@@ -91,6 +91,24 @@ def generator(seed: Any) -> np.random.Generator:
     return np.random.Generator(np.random.PCG64(int(seed)))
 
 
+def random_state(rng: np.random.Generator) -> list[int]:
+    state = rng.bit_generator.state
+    return [state["state"]["state"], state["state"]["inc"], state["has_uint32"], state["uinteger"]]
+
+
+def restore_generator(saved: list[int]) -> np.random.Generator:
+    """The inverse of `random_state`."""
+    state, increment, has_uint32, uinteger = saved
+    bits = np.random.PCG64(0)
+    bits.state = {
+        "bit_generator": "PCG64",
+        "state": {"state": state, "inc": increment},
+        "has_uint32": has_uint32,
+        "uinteger": uinteger,
+    }
+    return np.random.Generator(bits)
+
+
 def problem_size(n: int, m: int = 1) -> None:
     """Refuse a problem that is too large for dense linear algebra."""
     if n > MAX_PARAMETERS:

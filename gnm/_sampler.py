@@ -17,12 +17,15 @@ from ._arrays.error_bars import error_bars
 from ._function import function
 from ._messages import ConvergenceWarning, listing, warn
 from ._moves.backoff import BackOff
+from ._results.posterior import Posterior
 from ._running.thesis import Chains, thesis_target
 from ._running.thesis_file import ChainFile
 from ._running.trace import Trace
+from ._solve import solve
 from ._target.functions import ThesisFunction
 from ._target.gaussian_prior import flat_prior, gaussian_prior
 from ._target.model import Model
+from ._target.priors import build_prior, default_names
 from ._target.workers import check_workers, parallel
 from ._types import Array, PathLike
 
@@ -84,7 +87,7 @@ class sampler:
         counted.check_start("x_0", x, output)
         target = thesis_target(counted, flat_prior(x.shape[1]))
         self._chains = Chains(target, _checks.generator(seed), x, Trace(*x.shape), output=output)
-        self._file = ChainFile()
+        self._x_0, self._file = x, ChainFile()
 
     def prior(self, m: ArrayLike, H: ArrayLike) -> None:
         """Set a Gaussian prior with mean `m` ``(n,)`` and precision matrix `H` ``(n, n)``.
@@ -123,8 +126,7 @@ class sampler:
         """
         _checks.vector("x_min", x_min, self._n)
         own = self._function
-        rng = np.random.Generator(self._chains.rng.bit_generator.jumped())  # type: ignore[attr-defined]
-        tester = function(own.model, own.args, vectorized=own.vectorized, seed=rng)
+        tester = function(own.model, own.args, vectorized=own.vectorized, seed=self._side_stream())
         return tester.Jtest(x_min, x_max, dx, N, eps_max, p, l_max, r)
 
     def sample(
@@ -180,6 +182,51 @@ class sampler:
             saved = (lambda: self._file.append(chains)) if safe else None
             chains.sample(steps, divs, bool(visual), saved)
         _warn_if_stuck(self.n_samples - before[0], self.n_accepted - before[1], chains)
+
+    def run(self, **options: Any) -> Posterior:
+        """Warm up, choose moves, and sample until converged. `chain` is left alone.
+
+        It optimises from `x_0` and uses this sampler's model, prior and back-off. Different
+        starts of several chains count as `starts`.
+
+        Parameters
+        ----------
+        ess : int, optional
+            Stop when every parameter has a bulk ESS of `ess` (default 2000), a tail ESS of half
+            that, and a rank-normalised split R-hat of at most 1.01.
+        max_calls : int, optional
+            The most points at which to evaluate the model. By default 500 times `ess`, at least
+            a million, and ``1 + n // 4`` times that without a Jacobian. On reaching it the result
+            has ``converged=False``, with a `ConvergenceWarning`.
+        chains : int, optional
+            By default ``ess / 125``, from 8 to 256; fewer if the Jacobian is very large.
+        starts : int or array_like of shape (k, n), optional
+            Look for other modes from these points, or from this many draws of the prior.
+        seed : int or numpy.random.Generator, optional
+            The same seed gives the same draws. Here the default follows the sampler's own.
+        progress : bool, optional
+            By default shown on a terminal and in a notebook. In a log it is a few whole lines.
+        checkpoint : path, optional
+            Save to it every few seconds. The same call made again resumes the run, or extends it
+            to a larger `ess` or `max_calls`.
+        workers : int, optional
+            Local processes that share the model calls.
+        executor : concurrent.futures.Executor, optional
+            Evaluate the model there instead.
+
+        Returns
+        -------
+        Posterior
+            If an exception or Ctrl-C stops the run, the exception's ``posterior`` attribute has
+            the draws so far.
+        """
+        if options.get("seed") is None:
+            options["seed"] = self._side_stream()
+        others = np.unique(self._x_0, axis=0)
+        if options.get("starts") is None and len(others) > 1:
+            options["starts"] = others
+        prior = build_prior(default_names(self._n), None, self._chains.target.prior)
+        return solve(self._function, self._x_0[0], prior, options=options, rule=self._chains.rule)
 
     def burn(self, n_burned: int) -> None:
         """Drop the first `n_burned` draws of each chain. The counters stay as they are."""
@@ -314,6 +361,10 @@ class sampler:
     @property
     def _n(self) -> int:
         return self._chains.target.n
+
+    def _side_stream(self) -> np.random.Generator:
+        """Random numbers that follow from the seed, and take none from the chains."""
+        return np.random.default_rng(_checks.random_state(self._chains.rng))
 
     def _stored(self, method: str) -> Array:
         if not self._chains.trace.length:

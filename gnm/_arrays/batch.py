@@ -2,6 +2,8 @@
 
 from typing import Any, TypeVar
 
+import numpy as np
+
 from .._types import Array
 
 Record = TypeVar("Record", bound=tuple[Any, ...])
@@ -25,3 +27,12 @@ def put(record: Record, rows: Array, source: Record) -> None:
             put(field, rows, new)
         elif field is not None:
             field[rows] = new
+
+
+def contiguous(tree: Any) -> Any:
+    """Nested records and lists with every array in C order, as a file would give them back."""
+    if isinstance(tree, np.ndarray):
+        return np.ascontiguousarray(tree)
+    if isinstance(tree, list):
+        return [contiguous(part) for part in tree]
+    return type(tree)(*map(contiguous, tree)) if isinstance(tree, tuple) else tree

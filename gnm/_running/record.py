@@ -50,3 +50,9 @@ class Record(NamedTuple):
     modes: list[Mode]  # heaviest first; at least one
     starts: int  # further starting points from which modes were sought
     evidence: list[float] | None = None  # the log evidence and its error, once computed
+
+    def with_rows(self, rows: Array) -> Record:
+        """With the draws and noise scales of stored rows (chains, draws, columns)."""
+        n, groups = len(self.description.names), self.description.groups
+        noise = None if groups is None else rows[:, :, n : n + len(groups)]
+        return self._replace(draws=rows[:, :, :n], noise=noise)

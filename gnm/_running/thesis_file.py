@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import _checks
 from .._moves.backoff import BackOff
 from .._moves.gaussian import Gaussian
 from .._storage.log import Reader, Writer, interpreting, set_aside
@@ -31,7 +32,7 @@ def _settings(chains: Chains) -> dict[str, Any]:
 
 def _progress(chains: Chains) -> dict[str, Any]:
     """What changes with each step, kept small since a run may save it 10,000 times."""
-    model, point, random = chains.target.model, chains.point, chains.rng.bit_generator.state
+    model, point = chains.target.model, chains.point
     columns = [chains.x]
     if point is not None:
         R = point.R.reshape(len(chains.x), -1)
@@ -39,7 +40,7 @@ def _progress(chains: Chains) -> dict[str, Any]:
     return {
         "points": np.concatenate(columns, axis=1),
         "counts": [model.calls, model.not_finite, *chains.counts],
-        "random": [*random["state"].values(), random["has_uint32"], random["uinteger"]],
+        "random": _checks.random_state(chains.rng),
     }
 
 
@@ -155,14 +156,7 @@ def _restore(content: dict[str, Any], parts: list[Array], burned: int, model: Mo
         trace.drop(burned)
     mean, root = content["prior"]
     model.calls, model.not_finite, *counts = map(int, content["counts"])
-    state, increment, has_uint32, uinteger = content["random"]
-    rng = np.random.Generator(np.random.PCG64(0))
-    rng.bit_generator.state = {
-        "bit_generator": "PCG64",
-        "state": {"state": state, "inc": increment},
-        "has_uint32": has_uint32,
-        "uinteger": uinteger,
-    }
+    rng = _checks.restore_generator(content["random"])
     points = content["points"].reshape(k, -1)
     target = thesis_target(model, GaussianPrior(mean.reshape(n), root.reshape(-1, n)))
     max_steps, step_size = content["rule"]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from typing import Protocol
 
@@ -15,6 +16,10 @@ from .functions import Function, Output
 # temporary arrays stay in the processor's cache.
 _CALL_SIZE = 2**14
 _SMALLEST_CALL = 2**7
+
+
+class OutOfCalls(Exception):
+    """The next batch would take the model past its limit."""
 
 
 class Runner(Protocol):
@@ -47,6 +52,7 @@ class Model:
         self.m: int | None = None
         self.calls = 0
         self.not_finite = 0
+        self.limit = math.inf
 
     def evaluate(self, x: Array, jacobian: bool) -> Output:
         """The model at x (k, n), k >= 1."""
@@ -80,6 +86,8 @@ class Model:
 
     def pieces(self, x: Array, jacobian: bool) -> Iterable[Output]:
         """The same in consecutive pieces, for a caller that need not hold them all."""
+        if self.calls + len(x) > self.limit:
+            raise OutOfCalls
         for output in self.runner.run(x, jacobian, self.m):
             self.calls += len(output.inside)
             yield output

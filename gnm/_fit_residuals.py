@@ -1,0 +1,108 @@
+"""`gnm.fit_residuals`: the posterior of a problem written for SciPy's `least_squares`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from . import _checks
+from ._results.posterior import Posterior
+from ._solve import solve
+from ._target.functions import ResidualFunction
+from ._target.priors import build_prior, default_names
+
+
+def fit_residuals(
+    fun: Callable[..., Any],
+    x0: ArrayLike | Mapping[str, float],
+    *,
+    jac: Callable[..., Any] | None = None,
+    args: tuple[Any, ...] = (),
+    names: Sequence[str] | None = None,
+    bounds: Any = None,
+    prior: Any = None,
+    noise: str = "known",
+    groups: ArrayLike | None = None,
+    vectorized: bool = False,
+    **options: Any,
+) -> Posterior:
+    """Sample ``p(x) ~ prior(x) exp(-|fun(x)|^2 / 2)`` until it has converged.
+
+    Parameters
+    ----------
+    fun : callable
+        ``fun(x, *args)`` maps parameters ``(n,)`` to residuals ``(m,)``. A residual that is NaN
+        or infinite means that ``x`` is outside the domain.
+    x0 : array_like, shape (n,), or dict
+        A guess, from which to optimise. The keys of a dict are the names.
+    jac : callable, optional
+        ``jac(x, *args)`` gives the Jacobian ``(m, n)``. By default, and where it proves wrong,
+        differences are used.
+    args : tuple, optional
+        Further arguments of `fun` and `jac`.
+    names : sequence of str, optional
+        Of the parameters; ``x0``, ``x1``, ... by default.
+    bounds : (lower, upper) or dict, optional
+        As in SciPy, or ``{name: (low, high)}``. The model is never called outside them.
+    prior : (m, H) or dict, optional
+        A Gaussian's mean and precision matrix, or ``{name: frozen scipy.stats distribution}``.
+        Flat by default.
+    noise : {"known", "infer"}, optional
+        Whether the residuals have unit variance, or a scale that is sampled too, under a
+        ``1 / scale`` prior.
+    groups : array_like, shape (m,), optional
+        A label for each residual. With ``noise="infer"``, each label has its own scale.
+    vectorized : bool, optional
+        `fun` and `jac` get ``(k, n)``, and return ``(k, m)`` and ``(k, m, n)``.
+    **options
+        ``ess``, ``max_calls``, ``chains``, ``starts``, ``seed``, ``progress``, ``checkpoint``,
+        ``workers`` and ``executor``: see `sampler.run`.
+
+    Returns
+    -------
+    Posterior
+
+    Examples
+    --------
+    >>> import gnm
+    >>> def banana(x):
+    ...     return [1 - x[0], 10 * (x[1] - x[0] ** 2)]
+    >>> post = gnm.fit_residuals(banana, [-1, 1], names=["a", "b"], seed=1)
+    >>> post.converged, round(float(post["a"].std()))
+    (True, 1)
+    """
+    _checks.function("fun", fun)
+    if jac in ("2-point", "3-point", "cs") if isinstance(jac, str) else jac is None:
+        jac = None
+    else:
+        _checks.function("jac", jac)
+    if not isinstance(args, tuple | list):
+        raise TypeError(f"args must be a tuple, such as (data,), got {args!r:.80}")
+    if isinstance(x0, Mapping):
+        names = list(x0) if names is None else names
+        if set(names) != set(x0):
+            raise ValueError(f"the keys of x0, {list(x0)}, must be the names, {list(names)}")
+        x0 = [x0[name] for name in names]
+    start = _checks.vector("x0", x0)
+    return solve(
+        ResidualFunction(fun, jac, tuple(args), bool(vectorized)),
+        start,
+        build_prior(_names(names, len(start)), bounds, prior),
+        noise=noise,
+        groups=groups,
+        options=options,
+    )
+
+
+def _names(names: Sequence[str] | None, n: int) -> list[str]:
+    if names is None:
+        return default_names(n)
+    if isinstance(names, str) or not all(isinstance(name, str) for name in names):
+        raise TypeError(f"names must be a sequence of strings, got {names!r:.80}")
+    if len(names) != n or len(set(names)) != n:
+        raise ValueError(
+            f"names must be {n} different names, one for each of x0, got {names!r:.80}"
+        )
+    return [str(name) for name in names]

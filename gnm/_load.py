@@ -1,0 +1,22 @@
+"""`gnm.load`: a Posterior from a file."""
+
+from ._results.posterior import Posterior
+from ._running.run_file import load_record
+from ._types import PathLike
+
+
+def load(path: PathLike) -> Posterior:
+    """Open a file that `Posterior.save` or ``checkpoint=`` wrote, during the run too.
+
+    It needs no model and runs no code. A file that is damaged, foreign or of a newer format
+    raises `ValueError`.
+
+    Examples
+    --------
+    >>> import gnm, os, tempfile
+    >>> path = os.path.join(tempfile.mkdtemp(), "fit.gnm")
+    >>> gnm.fit_residuals(lambda x: x - 3, [0.0], seed=1).save(path)
+    >>> gnm.load(path).converged
+    True
+    """
+    return Posterior(load_record(path))

@@ -1,0 +1,111 @@
+"""The options of `run`, `fit` and `fit_residuals`, checked."""
+
+from __future__ import annotations
+
+import difflib
+import numbers
+import os
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from . import _checks
+from ._messages import listing
+from ._target.noise import Noise
+from ._target.priors import Prior
+from ._target.target import BATCH_SIZE
+from ._target.workers import check_workers
+from ._types import Array
+
+# R-hat exceeds 1 by about chains / ESS even when all is well, so each chain must be worth this.
+_ESS_PER_CHAIN = 125
+_FEWEST_CHAINS, _MOST_CHAINS, _WARM_CHAINS = 8, 256, 32
+
+
+class Options(NamedTuple):
+    ess: Any = 2000
+    max_calls: Any = None
+    chains: Any = None
+    starts: Any = None
+    seed: Any = None
+    progress: Any = None
+    checkpoint: Any = None
+    workers: Any = 1
+    executor: Any = None
+
+    def budget(self, n: int, has_jacobian: bool) -> int:
+        """`max_calls`, by default enough for 2 ESS per 1,000 Jacobians."""
+        if self.max_calls is not None:
+            return int(self.max_calls)
+        return 500 * max(self.ess, 2000) * (1 if has_jacobian else 1 + n // 4)
+
+    def chain_counts(self, m: int, n: int) -> tuple[int, int]:
+        """The chains for sampling and for warm-up. Each holds a Jacobian, which bounds them."""
+        if self.chains is not None:
+            return self.chains, max(self.chains, 4)
+        chains = int(np.clip(self.ess // _ESS_PER_CHAIN, _FEWEST_CHAINS, _MOST_CHAINS))
+        chains = min(chains, max(4, BATCH_SIZE // ((m + n) * n)))
+        return chains, min(chains, _WARM_CHAINS)
+
+
+def check_options(given: dict[str, Any], prior: Prior) -> Options:
+    for name in given.keys() - set(Options._fields):
+        close = difflib.get_close_matches(name, Options._fields, 1)
+        hint = f"did you mean {close[0]}?" if close else f"they are {listing(Options._fields, 20)}"
+        raise TypeError(f"{name} is not an option: {hint}")
+    options = Options(**given)
+    if not isinstance(options.checkpoint, str | os.PathLike | None):
+        raise TypeError(f"checkpoint must be a path or None, got {options.checkpoint!r:.80}")
+    options = options._replace(
+        ess=_checks.count("ess", options.ess, 1),
+        max_calls=_optional_count("max_calls", options.max_calls),
+        chains=_optional_count("chains", options.chains),
+        starts=_starts(options.starts, prior),
+        workers=check_workers(options.workers, options.executor),
+    )
+    draws = max(options.ess, _ESS_PER_CHAIN * (options.chains or 0))
+    _checks.stored_size(draws, len(prior.names), "lower ess or chains")
+    return options
+
+
+def _optional_count(name: str, value: Any) -> int | None:
+    return None if value is None else _checks.count(name, value, 1)
+
+
+def _starts(starts: Any, prior: Prior) -> Array | int:
+    if starts is None:
+        return 0
+    if isinstance(starts, numbers.Number):
+        count = _checks.count("starts", starts)
+        if count:
+            prior.require_proper("starts as a number draws from the prior")
+        return count
+    x, n = _checks.real_array("starts", starts), len(prior.names)
+    x = x.reshape(-1, n) if x.ndim == 1 and n in (1, len(x)) else x
+    if x.ndim != 2 or x.shape[1] != n:
+        raise ValueError(f"starts must be a number or have shape (k, {n}), got {x.shape}")
+    prior.check_start(x)
+    return x
+
+
+def check_noise(noise: Any, groups: Any, m: int, n: int) -> tuple[Noise, list[str] | None]:
+    """The noise model, and the labels of its scales in order of first appearance."""
+    if not isinstance(noise, str) or noise not in ("known", "infer"):
+        raise ValueError(f'noise must be "known" or "infer", got {noise!r:.80}')
+    if noise == "known":
+        if groups is not None:
+            raise ValueError('groups have a noise scale each, which needs noise="infer"')
+        return Noise(), None
+    if m <= n:
+        raise ValueError(
+            f"the noise cannot be inferred from {m} observations with {n} free parameters: it "
+            'takes more observations than parameters. Give sigma, or use noise="known"'
+        )
+    if groups is None:
+        return Noise(np.zeros(m, int)), ["all"]
+    labels = np.ravel(groups)
+    if len(labels) != m:
+        raise ValueError(f"groups must have one label for each of {m} residuals, got {len(labels)}")
+    found, first, index = np.unique(labels.astype(str), return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    return Noise(np.argsort(order)[index]), found[order].tolist()

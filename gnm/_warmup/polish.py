@@ -1,0 +1,104 @@
+"""Fit the layer that makes a nearly right proposal match the posterior's density.
+
+It minimises the variance of log p - log q over the points, by Gauss-Newton steps. A fit to the
+points' positions alone has an error of (coefficients / points) however close it is; this one's
+shrinks with the misfit, so a few hundred points do the work of many thousands.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._moves.proposal import Layer
+from .._types import Array
+
+_MOST_COEFFICIENTS = 320
+_LIGHTEST, _HEAVIEST = 1 / 200, 1 / 2.5  # 1 / degrees of freedom
+
+
+class Polished(NamedTuple):
+    layer: Layer
+    dof: float
+    variance: float  # of log p - log q, as expected at new points
+    coefficients: int
+
+
+def polish(z: Array, log_p: Array, weights: Array, size: float, dof: float) -> Polished | None:
+    """Fit to points z (n, N) that are roughly standard; None if they are too few or n too large."""
+    n = len(z)
+    limit = min(_MOST_COEFFICIENTS, size / 2)
+    for quadratic in (True, False):
+        if (n + 1) * (n + 2) * (n + 3 if quadratic else 3) / 6 <= limit:
+            break
+    else:
+        return None
+    layer, free = _identity(n, quadratic)
+    terms, root = layer.terms(z), np.sqrt(weights)
+    count = int(free.sum()) + n + 1
+    scores = np.empty((count, z.shape[1]))
+
+    def misfit(layer: Layer, tail: float) -> tuple[float, Array, Array, Array, Array]:
+        standard, log_scale = layer.standardise(z, terms)
+        y, log_det = layer.skewed_inward(standard, log_scale)
+        error = log_p - log_det + (1 / tail + n) / 2 * np.log1p(tail * (y * y).sum(axis=0))
+        error -= weights @ error
+        return float(weights @ error**2), error, y, standard, log_scale
+
+    tail = float(np.clip(1 / dof, _LIGHTEST, _HEAVIEST))
+    variance, error, y, standard, log_scale = misfit(layer, tail)
+    for _ in range(5):
+        # The derivatives of log q, but for the small part that goes through the skew's slope.
+        r2 = (y * y).sum(axis=0)
+        pull, arc = y * ((1 + n * tail) / (1 + tail * r2)), np.sqrt(4 + y * y)
+        push = pull * arc / np.sqrt(4 + standard * standard)
+        factors, row = (push * np.exp(-log_scale), push * standard - 1), 0
+        for j in range(n):
+            for part, factor in enumerate(factors):
+                used = terms[free[j, part]]
+                np.multiply(used, factor[j], out=scores[row : row + len(used)])
+                row += len(used)
+        scores[row:-1] = pull * arc - y / arc
+        scores[-1] = (np.log1p(tail * r2) / tail - (1 + n * tail) * r2 / (1 + tail * r2)) / tail / 2
+        scores -= (scores @ weights)[:, None]
+        scores *= root
+        gram = scores @ scores.T
+        gram.flat[:: count + 1] += 1e-4 + 10 * min(variance, 1) / size
+        step = np.linalg.solve(gram, scores @ (root * error))
+
+        before = variance
+        for share in (1.0, 0.4, 0.1):
+            coefficients = layer.coefficients.copy()
+            coefficients[free] += share * step[:row]
+            new = layer._replace(coefficients=coefficients, skew=layer.skew + share * step[row:-1])
+            new_tail = float(np.clip(tail + share * step[-1], _LIGHTEST, _HEAVIEST))
+            trial = misfit(new, new_tail)
+            if trial[0] < variance:
+                layer, tail, (variance, error, y, standard, log_scale) = new, new_tail, trial
+                break
+        if not variance < 0.8 * before or variance < 2e-3:
+            break
+    return Polished(layer, 1 / tail, variance / (1 - count / (size + count / 2)) ** 2, count)
+
+
+def _identity(n: int, quadratic: bool) -> tuple[Layer, Array]:
+    """A layer that does nothing yet, and which of its coefficients are to be fitted.
+
+    With quadratic shifts, linear log scales and the skews, log q can follow any cubic.
+    """
+    parents, starts, firsts = [0], [1], []
+    for _ in range(n - 1):
+        firsts.append(len(parents))
+        parents += [0, *firsts] if quadratic else [0]
+        starts.append(len(parents))
+    starts.append(len(parents))
+    free = np.zeros((n, 2, len(parents)), bool)
+    for j in range(n):
+        free[j, 0, : starts[j]] = True
+        free[j, 1, [0, *firsts[: j if quadratic else 0]]] = True
+    clip = np.tile([-5.0, 5.0], (n, 1))
+    layer = Layer(
+        np.array(parents), np.array(starts), np.zeros(free.shape), np.zeros(n), clip, False
+    )
+    return layer, free

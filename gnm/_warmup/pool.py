@@ -1,0 +1,69 @@
+"""Weighted points that stand for the posterior while the moves are fitted to it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays.batch import take
+from .._target.target import State
+from .._types import Array
+
+
+class Pool(NamedTuple):
+    state: State
+    weights: Array  # each batch sums to the number of independent draws that it is worth
+    worth: Array  # of each point as a draw: 1 if independent, less along a chain
+
+    @property
+    def size(self) -> float:
+        """The effective number of independent draws."""
+        if not self.weights.any():
+            return 0.0
+        scaled = self.weights / self.weights.max()
+        return float(scaled.sum() ** 2 / (scaled**2 / self.worth).sum())
+
+    def pick(self, rng: np.random.Generator, count: int) -> Array:
+        """Indices of `count` points by systematic resampling."""
+        edges = np.cumsum(self.weights)
+        return np.searchsorted(edges, (np.arange(count) + rng.random()) * (edges[-1] / count))
+
+    def distinct(self) -> Pool:
+        """Each point once and worth at most one draw, so that no fit collapses on a stuck chain."""
+        order = np.argsort(self.state.log_p, kind="stable")
+        u = self.state.u[order]
+        first = np.flatnonzero(np.append(True, (u[1:] != u[:-1]).any(axis=1)))
+        weights, worth = (np.add.reduceat(a[order], first) for a in (self.weights, self.worth))
+        weights = np.minimum(weights, 3 * self.weights.sum() / self.size)
+        return Pool(take(self.state, order[first]), weights, np.minimum(worth, 1))
+
+    def thinned(self, rng: np.random.Generator, most: int) -> Pool:
+        """At most `most` points: all of the heavy ones, and a fair sample of the light ones."""
+        if len(self.weights) <= most:
+            return self
+        level = self.weights.sum() / most
+        chance = np.minimum(self.weights / level, 1.0)
+        rows = np.flatnonzero(rng.random(len(chance)) < chance)
+        return take(self._replace(weights=self.weights / np.maximum(chance, 1e-300)), rows)
+
+
+def from_chains(state: State, worth: float) -> Pool:
+    each = np.full(len(state.u), float(np.clip(worth, 1e-4, 1)))
+    return Pool(state, each, each)
+
+
+def from_trials(state: State, log_weights: Array) -> Pool:
+    """Importance weights, truncated so that no single trial decides a fit (Ionides 2008)."""
+    rows = np.flatnonzero(log_weights > max(log_weights.max() - 30, -np.inf))
+    weights = np.exp(log_weights[rows] - log_weights.max())
+    if len(rows):
+        weights = np.minimum(weights, weights.sum() / np.sqrt(len(log_weights)))
+        weights *= weights.sum() / (weights @ weights)
+    return Pool(take(state, rows), weights, np.ones(len(rows)))
+
+
+def merge(pools: list[Pool]) -> Pool:
+    states, weights, worth = zip(*pools, strict=True)
+    state = State(*map(np.concatenate, zip(*states, strict=True)))
+    return Pool(state, np.concatenate(weights), np.concatenate(worth))
