@@ -1,0 +1,121 @@
+"""The four examples of the thesis run, print their figures and save a picture."""
+
+import importlib
+import os
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from exact import normal_limit
+from matplotlib.backend_bases import MouseEvent
+
+from benchmarks import problems
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+NAMES = ["quickstart", "well", "simple_2d", "exponential_time_series"]
+
+pytestmark = pytest.mark.filterwarnings("ignore:the chain is too short")
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Run an example as a script in an empty folder, and return what it printed."""
+
+    def run(name, options=""):
+        monkeypatch.setattr(sys, "argv", [f"{name}.py", *options.split()])
+        runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+        return capsys.readouterr().out
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(EXAMPLES)
+    yield run
+    plt.close("all")
+
+
+def assert_picture(path):
+    assert plt.imread(path)[:, :, :3].std() > 0.05
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_help(name, run, capsys):
+    with pytest.raises(SystemExit) as exit:
+        run(name, "-h")
+    assert exit.value.code == 0 and "--seed" in capsys.readouterr().out
+
+
+def test_quickstart(run):
+    assert "31,000 steps" in run("quickstart")
+    assert_picture("quickstart.png")
+
+
+def test_well_takes_every_option_and_repeats_with_its_seed(run):
+    options = (
+        "--depth 0.5 --noise 0.7 --prior-mean 0.2 --prior-precision 2 --start -1 --max-steps 2 "
+        "--samples 1e3 --burn 10 --bins 12 --output out.png"
+    )
+    text = run("well", f"{options} --dynamic")
+    for figure in ("acceptance rate", "autocorrelation time", "effective size", "function calls"):
+        assert re.search(rf"{figure} +\d", text)
+    assert text == run("well", f"{options} --dynamic") != run("well", f"{options} --step-size 0.5")
+    assert_picture("out.png")
+
+
+@pytest.mark.parametrize("options", ["--noise 0", "--step-size 2", "--samples 1.5"])
+def test_well_refuses_bad_options(options, run):
+    with pytest.raises(SystemExit) as exit:
+        run("well", options)
+    assert exit.value.code == 2
+
+
+def test_simple_2d_tells_the_jacobians_apart(run):
+    text = run("simple_2d", "--samples 1e4 --angle 100")
+    wrong, right = map(float, re.findall(r"Jacobian: (\S+)", text))
+    assert wrong > 0 == right
+    assert_picture("simple_2d.png")
+
+
+def test_the_slider_turns_the_marginal(run, monkeypatch):
+    def click_the_middle_of_the_slider():
+        figure = plt.gcf()
+        _, marginal, track = figure.axes
+        x, y = track.transAxes.transform((0.5, 0.5))
+        event = MouseEvent("button_press_event", figure.canvas, x, y, 1)
+        figure.canvas.callbacks.process(event.name, event)
+        print(marginal.get_xlabel())
+
+    monkeypatch.setattr(importlib.import_module("_display"), "will_show", lambda *_: True)
+    monkeypatch.setattr(plt, "show", click_the_middle_of_the_slider)
+    assert "line at 180°" in run("simple_2d", "--samples 1e3")
+
+
+def test_exponential_time_series_agrees_with_quadrature_and_the_reference(run):
+    text = run("exponential_time_series", "--samples 4e4 --chains 100 --burn 200")
+    mean, error, exact = map(float, re.search(r": (\S+) \+- (\S+);.* (\S+)", text).groups())
+    assert abs(mean - exact) < normal_limit(1) * error
+    known = problems.reference("decay")
+    assert abs(exact - known["mean"][2]) < normal_limit(1) * known["sd"][2] / np.sqrt(known["ess"])
+    assert_picture("exponential_time_series.png")
+
+
+def test_table_4_has_five_rows(run):
+    text = run("exponential_time_series", "--table --samples 1e3 --chains 50 --burn 20")
+    rows = re.findall(r"^\| (\d) \| (\S+) \|.* (\S+) \|$", text, re.MULTILINE)
+    assert [" ".join(row[:2]) for row in rows] == ["0 -", "1 dynamic", "1 0.1", "1 0.5", "2 0.1"]
+    assert rows[0][2] == "1,000"
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere there is always a display")
+@pytest.mark.parametrize("name", NAMES)
+def test_the_defaults_run_cleanly_with_no_display(name, tmp_path):
+    hidden = ("MPLBACKEND", "DISPLAY", "WAYLAND_DISPLAY")
+    environment = {key: value for key, value in os.environ.items() if key not in hidden}
+    command = [sys.executable, str(EXAMPLES / f"{name}.py")]
+    result = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert result.returncode == 0 and "Warning" not in result.stderr, result.stderr
+    assert_picture(tmp_path / f"{name}.png")
