@@ -156,8 +156,8 @@ def fit(
     """
     _refuse(refused)
     _checks.function("f", f)
-    if isinstance(jac, str):
-        raise TypeError(f"jac must be callable, got {jac!r}: leave it out to use differences")
+    if isinstance(jac, str) and jac in ("2-point", "3-point", "cs"):  # SciPy's differences
+        jac = None
     if jac is not None:
         _checks.function("jac", jac)
     mentioned = [name for given in (bounds, prior) if isinstance(given, Mapping) for name in given]
@@ -169,7 +169,6 @@ def fit(
     data = Observations(xdata, ydata, sigma, groups)
     _checks.problem_size(len(x0), data.residuals)
     curve = Curve(f, jac, data, parameters, bool(vectorized))
-    curve.check_start(_off_the_bounds(x0, free_prior))
     options = {
         "ess": ess,
         "max_calls": max_calls,
@@ -253,11 +252,4 @@ def _start(prior: Prior, given: dict[str, float], suggested: dict[str, float]) -
             x0[j] = given[name]
         elif prior.low[j] < suggested.get(name, np.nan) < prior.high[j]:
             x0[j] = suggested[name]
-    prior.check_start(x0)
     return x0
-
-
-def _off_the_bounds(x0: Array, prior: Prior) -> Array:
-    """A start may lie on a bound at which the model is not defined, such as a width of 0."""
-    step = 1e-6 * np.minimum(prior.high - prior.low, np.where(x0 == 0, 1.0, abs(x0)))
-    return x0 + step * (x0 == prior.low) - step * (x0 == prior.high)

@@ -151,14 +151,14 @@ def _curves(record: Record, curve: Curve, level: float, x: Any, parts: dict[str,
     )
     # Between two indices there is no curve, so each gets a step of its own.
     fill: dict[str, Any] = {"color": COLOUR, "lw": 0, "step": None if along_x else "mid"}
-    fill["rasterized"] = len(line) > 5000
+    fill["rasterized"], dash = len(line) > 5000, np.clip(350 / len(line), 1.5, 20)
     shown = {f"{100 * level:g}% band of the curve": (bands.curve_band, 0.4)}
     if even:  # otherwise the error bars show the noise
         shown[f"{100 * level:g}% band of new data"] = (bands.observation_band, 0.15)
     for (top, bottom), (title, part) in zip(axes.T, parts.items(), strict=True):
         median = part(bands.median).ravel()[order]
-        steps = "default" if along_x else "steps-mid"
-        top.plot(line[order], median, color=COLOUR, lw=1.3, ds=steps, label="fit", zorder=3)
+        stroke: dict[str, Any] = {"lw": 1.3} if along_x else {"ls": "", "marker": "_", "ms": dash}
+        top.plot(line[order], median, color=COLOUR, label="fit", zorder=3, **stroke)
         for label, (band, alpha) in shown.items():
             low, high = part(band).reshape(2, -1)[:, order]
             top.fill_between(line[order], low, high, alpha=alpha, label=label, **fill)
@@ -172,6 +172,9 @@ def _curves(record: Record, curve: Curve, level: float, x: Any, parts: dict[str,
         top.set_title(title)
         if along_x and _is_geometric(points.x):
             top.set_xscale("log")
+        if not along_x:  # scattered points leave no corner free for the legend
+            floor, ceiling = top.get_ylim()
+            top.set_ylim(floor, ceiling + 0.3 * (ceiling - floor))
     axes[0, 0].set_ylabel("y")
     axes[1, 0].set_ylabel("residual" if even else "residual / noise")
     # The search for the best place is slow among many points.
@@ -185,8 +188,8 @@ def _curves(record: Record, curve: Curve, level: float, x: Any, parts: dict[str,
 def _draw_points(top: Axes, bottom: Axes, points: _Points, even: bool, groups: list[str]) -> None:
     many = len(points.x) > _MANY_POINTS
     style: dict[str, Any] = {"marker": "o", "ls": "", "mew": 0, "ms": 1.8 if many else 3.8}
-    style |= {"alpha": 0.5 if many else 1.0, "rasterized": many, "zorder": 2 if many else 4}
-    sets = [("data", "0.15", np.ones(len(points.x), bool))]
+    style |= {"alpha": 0.5 if many else 1.0, "rasterized": many, "zorder": 0.5 if many else 4}
+    sets = [("data", "0.55" if many else "0.15", np.ones(len(points.x), bool))]
     if 1 < len(groups) <= _MOST_LABELLED_GROUPS:
         sets = [(f"data: {name}", f"C{i + 1}", points.group == i) for i, name in enumerate(groups)]
     for label, colour, rows in sets:

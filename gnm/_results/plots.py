@@ -46,10 +46,10 @@ def _chosen(record: Record, names: Any, method: str) -> dict[str, Array]:
     return {name: available[name] for name in names}
 
 
-def _limits(values: Array) -> tuple[float, float]:
-    """A range that a few far draws do not stretch, and that a stuck chain does not close."""
+def _limits(values: Array, whole: bool) -> tuple[float, float]:
+    """A range that a stuck chain does not close. Unless `whole`, far draws do not stretch it."""
     low, a, b, high = np.quantile(values, [0, 0.01, 0.99, 1])
-    if a < b:
+    if a < b and not whole:
         low, high = max(low, a - (b - a) / 2), min(high, b + (b - a) / 2)
     margin = max(0.03 * (high - low), 1e-13 * abs(high)) if low < high else 0.01 * abs(high) or 1.0
     return float(low - margin), float(high + margin)
@@ -68,11 +68,12 @@ def _label(axis: Any, name: str, limits: tuple[float, float], **style: Any) -> N
         name = f"{name} {'-' if offset > 0 else '+'} {abs(offset):.15g}"
     if exponent:
         name = f"({name}) / 1e{exponent}" if offset else f"{name} / 1e{exponent}"
-    digits = max(0, exponent - power + 2)
 
     def tick(value: float, _: Any) -> str:
-        shown = round((value - offset) / 10.0**exponent, digits) + 0.0
-        return f"{shown:g}".replace("-", "\N{MINUS SIGN}")
+        ticks = (np.append(axis.get_majorticklocs(), value) - offset) / 10.0**exponent
+        slack = np.ptp(ticks) / 500
+        digits = next((d for d in range(9) if abs(ticks - ticks.round(d)).max() <= slack), 9)
+        return f"{round(ticks[-1], digits) + 0.0:.{digits}f}".replace("-", "\N{MINUS SIGN}")
 
     axis.set_major_formatter(FuncFormatter(tick))
     axis.set_label_text(name, **style)
@@ -83,24 +84,32 @@ def mark_unconverged(figure: Figure, record: Record) -> None:
         figure.suptitle("not converged", x=0.99, ha="right", color="firebrick", size="medium")
 
 
+def _suits_contours(x: Array) -> bool:
+    """Contours need many distinct draws, and would show a ridge thinner than a bin too wide."""
+    if min(len(np.unique(column)) for column in x.T) < _FEWEST_FOR_CONTOURS:
+        return False
+    correlation = statistics.cov((x / statistics.std(x[None]))[None])
+    return bool(abs(np.triu(correlation, 1)).max() < 0.98)
+
+
 def plot_corner(record: Record, names: Any, options: dict[str, Any]) -> Figure:
     import corner
     import matplotlib.pyplot as plt
 
     shown = _chosen(record, names, "plot_corner")
     x = np.column_stack([values.ravel() for values in shown.values()])
-    n, limits = x.shape[1], [_limits(column) for column in x.T]
-    enough = min(len(np.unique(column)) for column in x.T) >= _FEWEST_FOR_CONTOURS
+    n, several = x.shape[1], len(record.modes) > 1
+    contours = not several and _suits_contours(x)
     defaults = {
-        "range": limits,
+        "range": [_limits(column, whole=several) for column in x.T],
         "color": COLOUR,
-        "bins": 30,
-        "smooth": 1.0,
+        "bins": 60 if several else 30,
+        "smooth": 0.8,
         "levels": (0.68, 0.95),
         "plot_density": False,
-        "plot_contours": enough,
-        "fill_contours": enough,
-        "data_kwargs": {"alpha": 0.25 if enough else 1.0, "ms": 2 if enough else 5},
+        "plot_contours": contours,
+        "fill_contours": contours,
+        "data_kwargs": {"alpha": 0.25, "ms": 2} if len(x) > 200 else {"alpha": 1.0, "ms": 5},
         "max_n_ticks": 4,
         "truth_color": "#c8501e",
         "quiet": True,
@@ -117,7 +126,7 @@ def plot_corner(record: Record, names: Any, options: dict[str, Any]) -> Figure:
         _label(axes[-1, j].xaxis, name, axes[j, j].get_xlim(), **style)
         if j:
             _label(axes[j, 0].yaxis, name, axes[j, j].get_xlim(), **style)
-        if "show_titles" not in options and sds[j] > 0:
+        if "show_titles" not in options and sds[j] > 0 and not several:
             title = with_error(means[j], sds[j]).replace("+-", "\N{PLUS-MINUS SIGN}")
             axes[j, j].set_title(title, size="small" if len(title) > 22 else "medium")
     if not options.get("fig"):
@@ -153,7 +162,7 @@ def plot_trace(record: Record, names: Any) -> Figure:
             rest = paths[np.delete(order, marked)].T
             trace.plot(steps, rest, color="0.85", lw=0.5, marker=marker, rasterized=True)
         trace.plot(steps, paths[np.sort(order[marked])].T, lw=0.7, alpha=0.85, marker=marker)
-        low, high = _limits(np.array([values.min(), values.max()]))
+        low, high = _limits(values, whole=True)
         counts, edges = np.histogram(values, np.linspace(low, high, 41))
         side.stairs(counts / counts.max(), edges, orientation="horizontal", fill=True, color=COLOUR)
         side.set_axis_off()

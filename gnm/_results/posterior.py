@@ -325,7 +325,8 @@ class Posterior:
     def plot_corner(self, names: Any = None, **options: Any) -> Figure:
         """Plot the distribution of each parameter and of each pair.
 
-        The contours enclose 68% and 95% of the draws.
+        The contours enclose 68% and 95% of the draws. Thin ridges and several modes, which
+        contours would blur, are shown as points.
 
         Parameters
         ----------

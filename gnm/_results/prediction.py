@@ -152,7 +152,7 @@ def noise_model(
         labels = data.labels if groups is None else read_groups(groups, shape or (1,))
         assert labels is not None
         number = {name: i for i, name in enumerate(names)}
-        group = np.array([number.get(str(label), -1) for label in labels.tolist()])
+        group = np.array([number.get(label, -1) for label in labels.astype(str)])
         if groups is not None and (group < 0).any():
             raise ValueError(
                 f"groups holds {labels.tolist()[np.argmin(group)]!r}, but the fit's groups are "

@@ -34,7 +34,11 @@ class _ByKeyword:
 
 
 class Curve:
-    """The model of a curve fit. `x` is what the model gets as its first argument."""
+    """The model of a curve fit. `x` is what the model gets as its first argument.
+
+    The first call, in which `m` is None, is at the start. It raises if the model is not defined
+    there, and settles whether a column of x goes to the model as a vector.
+    """
 
     def __init__(
         self,
@@ -60,23 +64,23 @@ class Curve:
         return vector and self.x.shape == self.data.called_shape
 
     def __call__(self, x: Array, jacobian: bool, m: int | None) -> Output:
+        if m is None and self._column and not self._takes_vector(x[0]):
+            self.x = self.data.x
         inside, values = self.values(x, self.x, self.data.called_shape)
+        if m is None:  # only here is it known which observation a residual belongs to
+            self._check_start(x[0], inside[0], values[0])
         f = self.data.whiten(values)
         if not jacobian or self.jac is None:
             return Output(inside, f, None)
         return Output(inside, f, self.data.whiten_jacobian(self._jacobian(x, inside, f)))
 
-    def check_start(self, start: Array) -> None:
-        """Raise unless the model gives a finite value for each observation at `start` (n,)."""
-        with np.errstate(all="ignore"):
-            if self._column and not self._takes_vector(start):
-                self.x = self.data.x
-            inside, values = self.values(start[None], self.x, self.data.called_shape)
+    def _check_start(self, start: Array, inside: bool, values: Array) -> None:
+        """Raise unless the model gave a finite value for each observation."""
         named = zip(self.parameters.free, start.tolist(), strict=True)
         where = f"at the start ({', '.join(f'{name}={value!r}' for name, value in named)})"
-        if not inside[0]:
+        if not inside:
             raise ValueError(f"the model overflows {where}: give a p0 nearer to the answer")
-        kept = self.data.of_kept(values[0], 0)
+        kept = self.data.of_kept(values, 0)
         bad = np.flatnonzero(~np.isfinite(kept))
         if len(bad):
             others = f" and is not finite for {len(bad) - 1:,} more" if len(bad) > 1 else ""

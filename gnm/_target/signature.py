@@ -95,7 +95,9 @@ def _from_sequence(
     signature: _Signature, values: list[float], fixed: Collection[str]
 ) -> tuple[list[str], dict[str, float]]:
     """Match values to all parameters or the free ones. Trailing defaults may be left alone."""
-    positional = signature.positional
+    settings = [k for k, default in signature.defaults.items() if isinstance(default, str | bool)]
+    positional = [name for name in signature.positional if name not in settings]
+    readings: dict[tuple[str, ...], tuple[list[str], dict[str, float]]] = {}
     for cut in range(len(positional), -1, -1):
         names = signature.including([*positional[:cut], *fixed])
         if signature.star and cut == len(positional):
@@ -103,7 +105,15 @@ def _from_sequence(
             names[cut:cut] = extra
         for covered in (names, [name for name in names if name not in fixed]):
             if len(covered) == len(values):
-                return names, dict(zip(covered, values, strict=True))
+                free = tuple(name for name in names if name not in fixed)
+                readings.setdefault(free, (names, dict(zip(covered, values, strict=True))))
+    if len(readings) == 1:
+        return readings.popitem()[1]
+    if readings:
+        choices = " or ".join(f"({', '.join(free)})" for free in readings)
+        raise ValueError(
+            f"p0 could mean that {choices} are to be fitted: give it as a dict by name"
+        )
     names = signature.including([*positional, *fixed])
     held = sum(name in fixed for name in names)
     raise ValueError(
