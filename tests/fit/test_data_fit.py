@@ -60,8 +60,8 @@ def test_covariance_gives_the_posterior_and_the_evidence():
 
 
 def test_complex_data():
-    post = fit(lambda x, a, b: a * x + 1j * b * x, X, Y * (1 - 1j), sigma=3)
-    assert_gaussian(post, np.array([1, -1]) * (X @ Y) / (X @ X), np.eye(2) * 9 / (X @ X))
+    post = fit(lambda x, a, b: a * x + 1j * b * x, X, Y * (1 - 1j), sigma=1.25)
+    assert_gaussian(post, np.array([1, -1]) * (X @ Y) / (X @ X), np.eye(2) * 1.25**2 / (X @ X))
 
 
 @pytest.mark.parametrize("vectorized", [False, True])
