@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _checks
+from .._arrays.batch import take
 from .._moves import backoff, curved, gauss_newton, hamiltonian, mixture, proposal
 from .._storage.log import Reader, Writer, interpreting
 from .._target.functions import Output
@@ -101,7 +102,7 @@ class Checkpoint:
             end = start + len(known.f)
             if self._journal.get(_key(x[start:end], jacobian)) is not known:
                 break
-            yield Output(*(None if part is None else part.copy() for part in known))
+            yield take(known, np.arange(len(known.f)))
             start = end
         # A loop over a slow model hands back nothing until it ends, so give it short batches.
         looped = isinstance(self._inner, Serial) and not self._model.function.vectorized
@@ -123,7 +124,7 @@ class Checkpoint:
         self._costly = cost if cost > self._costly else 0.95 * self._costly + 0.05 * cost
         if self._costly > 1:
             jacobian = output.J is not None
-            copy = Output(*(None if part is None else part.copy() for part in output))
+            copy = take(output, np.arange(len(x)))
             self._unsaved.append([_key(x[0], jacobian), _key(x, jacobian), copy])
         self._save_if_due()
 

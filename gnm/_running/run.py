@@ -181,7 +181,7 @@ class Run:
         self._update(sampling=now._replace(goal=goal, rate=rate, checks=now.checks + 1))
 
     def _restart(self) -> None:
-        """The chains have found what warm-up missed: fit the moves to these draws, and drop them."""
+        """The chains have found what warm-up missed: fit the moves to the draws, and drop them."""
         warm, now = self.stage.warm, self.stage.sampling
         assert warm is not None and warm.pool is not None and now is not None
         seen = revisit(self.target, self.trace.draws[:, :, : self.target.n], 4000)

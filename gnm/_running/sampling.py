@@ -70,8 +70,8 @@ def _advance(
     for _ in range(steps):
         point, outcome = move.step(rng, target, point)
         states.append(point.state)
-        accepted += np.count_nonzero(outcome)
-    return State(*map(np.concatenate, zip(*states, strict=True))), int(accepted)
+        accepted += int(np.count_nonzero(outcome))
+    return State(*map(np.concatenate, zip(*states, strict=True))), accepted
 
 
 def move_uses(plan: Plan, now: Sampling) -> list[MoveUse]:

@@ -164,7 +164,7 @@ def build_prior(names: list[str], bounds: Any, prior: Any) -> Prior:
 def _kind(name: str, distribution: Any) -> str:
     """Which of SciPy's own families a distribution belongs to, if any, after checking it."""
     methods = ("ppf", "isf", "cdf", "sf", "logpdf", "support")
-    unfrozen = hasattr(distribution, "freeze") and getattr(distribution, "numargs", 0)
+    unfrozen = hasattr(distribution, "freeze") and bool(getattr(distribution, "numargs", False))
     if unfrozen or not all(hasattr(distribution, method) for method in methods):
         raise TypeError(
             f"the prior on {name} must be a frozen, continuous scipy.stats distribution of one "

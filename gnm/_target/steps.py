@@ -38,7 +38,7 @@ def calibrate(
     largest: Array | float,
     enough: Array | float,
 ) -> Difference:
-    """Differences at u (n,), where the residuals are F, with a roughness of `enough` if possible."""
+    """Differences at u (n,), with residuals F there, and a roughness of `enough` if possible."""
     best = _central(residuals, u, F, directions, size)
     # Down, then up: how many more steps each search may take without finding a better one.
     patience = np.array([np.where(np.isnan(best.roughness), 0, _DECADES), np.full(len(size), 3)])

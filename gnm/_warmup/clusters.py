@@ -23,13 +23,15 @@ def cluster(rng: np.random.Generator, z: Array, weights: Array, size: float, K: 
     shares = pulled = _seed(rng, z, weights, K)
     for _ in range(_ITERATIONS):
         mass = shares @ weights
-        alive = mass * size > min(n + 1, mass.max() * size / 2)
-        mass, sums = mass[alive], np.empty((alive.sum(), n + 1, n + 1))
+        # How many independent points each component rests on.
+        count = mass**2 / np.maximum(shares**2 @ weights**2, 1e-300) * min(1, size * (weights @ weights))
+        alive = count > min(n + 1, count.max() / 2)
+        mass, count, sums = mass[alive], count[alive], np.empty((alive.sum(), n + 1, n + 1))
         sums[:, rows, columns] = sums[:, columns, rows] = (pulled[alive] * weights) @ products.T
         means = sums[:, 0, 1:] / sums[:, :1, 0]
         scatter = (sums[:, 1:, 1:] - means[:, :, None] * sums[:, :1, 1:]) / mass[:, None, None]
         # A component of few points would come out too thin, so round it off a little.
-        floor = 0.2 * scatter.trace(axis1=1, axis2=2) / n / (mass * size) + 1e-12
+        floor = 0.2 * scatter.trace(axis1=1, axis2=2) / n / count + 1e-12
         roots = np.linalg.cholesky(scatter + floor[:, None, None] * np.eye(n))
         fitted = students(mass, means, roots, np.full(len(mass), _DOF))
 
@@ -40,7 +42,7 @@ def cluster(rng: np.random.Generator, z: Array, weights: Array, size: float, K: 
         shares = np.exp(shares - shares.max(axis=0))
         shares /= shares.sum(axis=0)
         pulled = shares * ((_DOF + n) / (_DOF + squares))
-    widen = np.sqrt(1 + (n + 2) / (mass * size))
+    widen = np.sqrt(1 + (n + 2) / count)
     return students(mass, means, roots * widen[:, None, None], fitted.dof)
 
 

@@ -30,12 +30,12 @@ class Pool(NamedTuple):
         return np.searchsorted(edges, (np.arange(count) + rng.random()) * (edges[-1] / count))
 
     def distinct(self) -> Pool:
-        """Each point once and worth at most one draw, so that no fit collapses on a stuck chain."""
+        """Each point once, and with few of its repeats, so that no fit collapses on a stuck chain."""
         order = np.argsort(self.state.log_p, kind="stable")
         u = self.state.u[order]
         first = np.flatnonzero(np.append(True, (u[1:] != u[:-1]).any(axis=1)))
         weights, worth = (np.add.reduceat(a[order], first) for a in (self.weights, self.worth))
-        weights = np.minimum(weights, 3 * self.weights.sum() / self.size)
+        weights = np.minimum(weights, 3 * np.maximum.reduceat(self.weights[order], first))
         return Pool(take(self.state, order[first]), weights, np.minimum(worth, 1))
 
     def thinned(self, rng: np.random.Generator, most: int) -> Pool:
@@ -53,14 +53,25 @@ def from_chains(state: State, worth: float) -> Pool:
     return Pool(state, each, each)
 
 
-def from_trials(state: State, log_weights: Array) -> Pool:
-    """Importance weights, truncated so that no single trial decides a fit (Ionides 2008)."""
-    rows = np.flatnonzero(log_weights > max(log_weights.max() - 30, -np.inf))
-    weights = np.exp(log_weights[rows] - log_weights.max())
+def from_trials(state: State, log_weights: Array, ceiling: float) -> Pool:
+    """Importance weights, cut at a ceiling so that no single trial decides a fit."""
+    rows = np.flatnonzero(log_weights > max(ceiling - 30, -np.inf))
+    weights = np.exp(np.minimum(log_weights[rows] - ceiling, 0))
     if len(rows):
-        weights = np.minimum(weights, weights.sum() / np.sqrt(len(log_weights)))
         weights *= weights.sum() / (weights @ weights)
     return Pool(take(state, rows), weights, np.ones(len(rows)))
+
+
+def completed(trials: Pool, chains: Pool, excess: Array) -> Pool:
+    """Trials and chains together, with the chains standing in for what the ceiling cut off.
+
+    `excess` is the share of each chain point's importance weight that is above the ceiling. Where
+    the proposal misses part of the posterior, its many trials would otherwise outvote the few
+    chains that have been there.
+    """
+    missed = chains.weights @ excess / chains.weights.sum()
+    scale = trials.weights.sum() / chains.weights.sum() / max(1 - missed, 0.1)
+    return merge([trials, chains._replace(weights=chains.weights * (1 + scale * excess))])
 
 
 def merge(pools: list[Pool]) -> Pool:

@@ -21,7 +21,7 @@ from .._moves.proposal import Proposal
 from .._target.target import State, Target
 from .._types import Array
 from . import trials
-from .pool import Pool, from_chains, merge
+from .pool import Pool, completed, from_chains, merge
 from .proposals import affine_patch, refit, standard, with_heavy_tail
 from .survey import Survey
 
@@ -82,11 +82,12 @@ def next_round(rng: np.random.Generator, target: Target, warm: Warmup, ess: int)
 
     share = 1.0 if not warm.rounds or options[0].merit > 0.3 * lead else 0.4
     steps = math.ceil(share * min(warm.size, 30_000) / k)
-    state, weighted, progress = trials.try_mixture(rng, target, options[0].move, warm.state, steps)
-    options[0] = options[0]._replace(progress=progress)
-    pools = [weighted, from_chains(state, 0.2)]
-    if warm.pool is not None:  # earlier rounds were further from equilibrium
-        pools.append(warm.pool._replace(weights=warm.pool.weights * 0.6))
+    mixture = options[0].move
+    state, weighted, offers, progress_alone = trials.try_mixture(rng, target, mixture, warm.state, steps)
+    options[0] = options[0]._replace(progress=progress_alone)
+    # Earlier rounds were further from equilibrium.
+    older = [] if warm.pool is None else [warm.pool._replace(weights=warm.pool.weights * 0.5)]
+    pools = [from_chains(state, 0.2)]
 
     for i in sorted(range(1, len(options)), key=lambda i: -options[i].merit):
         budget = _budget(target, options, i, warm)
@@ -101,12 +102,18 @@ def next_round(rng: np.random.Generator, target: Target, warm: Warmup, ess: int)
             take(trial.states, np.arange(count - k, count)),
             take(trial.states, np.arange(k, count)),
         )
-        progress = trials.progress(trial, k, merge([*pools, from_chains(visited, 0.1)]))
+        progress = trials.progress(trial, k, merge([*older, weighted, *pools, from_chains(visited, 0.1)]))
         pools.append(from_chains(visited, max(progress, 0.5 * k / count)))
         cost = trial.calls * trials.call_cost(type(move), target)
         options[i] = Option(trial.move, progress, trial.calls, cost)
 
-    pool = merge(pools).thinned(rng, _POOL)
+    # The local moves have been to places that the proposal may miss.
+    walked = merge(pools)
+    log_w = walked.state.log_p - mixture.proposal.log_density(walked.state.u)
+    missed = np.average(offers.excess(log_w), weights=walked.weights)
+    progress = min(progress_alone, 1.2 * offers.progress(log_w, walked.weights))
+    options[0] = options[0]._replace(progress=progress)
+    pool = merge([*older, completed(weighted, walked, offers.excess(log_w))]).thinned(rng, _POOL)
     _replace_stranded(rng, state, warm.state)
     weights = pool.weights / pool.weights.sum()
     spread = weights @ np.abs(pool.state.u - weights @ pool.state.u)
@@ -116,6 +123,7 @@ def next_round(rng: np.random.Generator, target: Target, warm: Warmup, ess: int)
     settled = pool.size > 40 + 4 * target.n and (spread < 1.4 * reference).all()
 
     best = max(options, key=lambda option: option.merit)
+    settled = settled and (best is not options[0] or missed < 0.05)
     sampling = ess * best.calls / max(best.progress, 1e-9)
     spent = target.model.calls - start_calls
     worthwhile = spent * (_GROWTH + 1.5) < 0.25 * sampling * (1 - best.merit)

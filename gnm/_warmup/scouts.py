@@ -20,8 +20,7 @@ from .modes import Peak
 from .optimise import hard_bounds
 
 FAR = 1e4  # standard deviations that count as infinity
-# A plateau this far below the peak holds under a thousandth of the mass even out to FAR.
-_DEEPEST = 16.0
+_SLIGHT = 1e-3  # a share of the mass that does not matter
 _WEAK_PRIOR = 30.0  # a narrower prior than this many standard deviations is in the chains' reach
 _ITERATIONS, _CORRECTIONS = 150, 6
 
@@ -40,22 +39,29 @@ def scout(target: Target, peak: Peak, widths: Array) -> Report:
     j, sign = np.repeat(weak, 2), np.tile([-1.0, 1.0], len(weak))
     axes = np.linalg.inv(peak.R)
     tangent = axes[j] @ axes.T * (sign / sd[j] ** 2)[:, None]
-    depth = np.minimum(_DEEPEST, 6 + np.log(widths / sd))[j]
+    # A plateau at this depth holds a slight share of the mass, even if it runs all the way.
+    ratio = np.where(np.isinf(widths), FAR, np.minimum(widths / sd, FAR**2))
+    depth = (np.log(ratio) - np.log(_SLIGHT))[j]
 
-    # Where the model is still linear at the distance that gives this depth, one call settles it.
-    reach = _gaussian_reach(target, 1.2 * depth)
-    drop = peak.log_p - target.density(peak.u + (reach * sd[j])[:, None] * tangent).log_p
-    rows = np.flatnonzero(~((drop > depth) & (drop < 1.6 * depth)))
+    rows = np.flatnonzero(~_falls_as_gaussian(target, peak, tangent * sd[j, None], depth))
     size = max(1, BATCH_SIZE // (target.m * target.n))
     for part in (rows[start : start + size] for start in range(0, len(rows), size)):
         _walk(target, peak, j[part], tangent[part], depth[part], np.isinf(widths), report)
     return report
 
 
-def _gaussian_reach(target: Target, depth: Array) -> Array:
-    if not target.noise.inferred:
-        return np.sqrt(2 * depth)
-    return np.sqrt(target.m * np.expm1(2 * depth / target.m))
+def _falls_as_gaussian(target: Target, peak: Peak, steps: Array, depth: Array) -> Array:
+    """Where the model stays linear along `steps`, of one sd each, down to the depth."""
+    reach = np.sqrt(2.4 * depth)
+    if target.noise.inferred:
+        reach = np.sqrt(target.m * np.expm1(reach**2 / target.m))
+    here = target.linearise(peak.u[None])
+    weights = 1.0 if here.weights is None else here.weights[0]
+    linear = []
+    for part in np.array_split(reach[:, None] * steps, 1 + len(steps) * target.m // BATCH_SIZE):
+        bend = (target.residuals(peak.u + part) - here.F - part @ here.G[0].T) * weights
+        linear.append(np.sqrt(linalg.dot(bend, bend)))
+    return np.concatenate(linear) < 0.08 * reach
 
 
 def _walk(
@@ -84,8 +90,8 @@ def _walk(
             if log_p[at] > -np.inf and gain[at] < 0.1:
                 drop = peak.log_p - log_p[at]
                 log_mass = log_p[at] - np.log(R[at].diagonal()).sum() + np.log(stride[i])
-                weighty = log_mass - peak.log_mass > np.log(1e-3)
-                if weighty and distance > 4 * sd[i]:
+                weighty = log_mass - peak.log_mass > np.log(_SLIGHT)
+                if weighty and distance > 4 * sd[i] and (drop < depth[i] or not free.any()):
                     tether = np.eye(target.n)[[j[i]]] * 2 / stride[i]
                     root = linalg.factor(np.concatenate([G[at], tether])[None], u[[i]])[0][0]
                     report.outposts.append(Peak(u[i].copy(), log_p[at], root))

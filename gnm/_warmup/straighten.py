@@ -117,6 +117,8 @@ def _select(
         grown |= {(i, i, i) for i in range(j)}
         candidates = sorted(grown - set(chosen), key=lambda term: (len(term), term))
         candidates = candidates[:_MOST_CANDIDATES]
+        if not candidates:
+            break
         new = terms.stack(candidates)
         new -= (new @ weighted.T) @ inverse @ basis
         pull, new = new @ (weights * error), new * new

@@ -21,6 +21,7 @@ from .pool import Pool, from_trials
 Local = GaussNewton | Curved | Hamiltonian
 Move = Local | Mixture
 _ACCEPTANCE = 0.75
+_LONGEST_STAY = 30  # against the typical one
 
 
 class Trial(NamedTuple):
@@ -42,34 +43,47 @@ def least_cost(move: type, target: Target) -> float:
     return calls * call_cost(move, target)
 
 
+class Offers:
+    """The importance weights w = p / q of the mixture move's trials."""
+
+    def __init__(self, log_w: Array) -> None:
+        self._top = max(log_w.max(), -1e300)
+        self._w = np.sort(np.exp(log_w - self._top))
+        self._below = np.concatenate([[0], np.cumsum(self._w)])
+        # Above this there are too few trials to speak for the posterior (Ionides 2008).
+        level = min(self._below[-1] / np.sqrt(len(log_w)), self._w[-min(len(log_w), 3)])
+        self.ceiling = float(self._top + np.log(max(level, 1e-8)))
+
+    def excess(self, log_w: Array) -> Array:
+        return -np.expm1(np.minimum(self.ceiling - log_w, 0))
+
+    def progress(self, log_w: Array, weights: Array) -> float:
+        """The expected ESS per step, from the weights of points that stand for the posterior.
+
+        A chain leaves x with probability a = E min(1, w(z) / w(x)), and the autocorrelation time
+        is about E (2 - a) / a. The other move limits how long a chain can stick.
+        """
+        if not weights.any():
+            return 0.0
+        held, count = np.exp(np.minimum(log_w - self._top, 50)), len(self._w)
+        lighter = np.searchsorted(self._w, held)
+        leaving = (self._below[lighter] / np.maximum(held, 1e-300) + count - lighter) / count
+        typical = weights @ leaving / weights.sum()
+        time = 2 / np.maximum(leaving, max(typical / _LONGEST_STAY, 1e-6)) - 1
+        return float(weights.sum() / (weights @ time))
+
+
 def try_mixture(
     rng: np.random.Generator, target: Target, move: Mixture, state: State, steps: int
-) -> tuple[State, Pool, float]:
-    """The chains' new state, the weighted trials, and the expected ESS per step.
-
-    A chain leaves x with probability a(x) = E min(1, w(z) / w(x)), and E (2 - a) / a is then the
-    autocorrelation time. The mean is taken over the trials and over the chains, which the local
-    moves have taken to places that the proposal may have missed.
-    """
+) -> tuple[State, Pool, Offers, float]:
+    """The chains' new state, the weighted trials, and the ESS per step that those promise."""
     k = len(state.u)
     jumps = move.steps(rng, target, state, steps)
     log_w = jumps.log_weights[k:]
-    pool = from_trials(take(jumps.points, np.arange(k, k + len(log_w))), log_w)
-    if not len(pool.weights):
-        return state, pool, 0.0
-    w = np.sort(np.exp(log_w - log_w.max()))
-    below = np.concatenate([[0], np.cumsum(w)])
-
-    def time(held: Array) -> Array:
-        lighter = np.searchsorted(w, held)
-        leaving = (below[lighter] / np.maximum(held, 1e-300) + len(w) - lighter) / len(w)
-        return 2 / np.maximum(leaving, 1 / len(w)) - 1
-
-    at_chains = time(np.exp(np.minimum(jumps.log_weights[:k] - log_w.max(), 50)))
-    progress = 1 / max(
-        w @ time(w) / w.sum(), np.minimum(at_chains, 10 * np.median(at_chains)).mean()
-    )
-    return take(jumps.points, jumps.visited[-1]), pool, float(progress)
+    offers = Offers(log_w)
+    pool = from_trials(take(jumps.points, np.arange(k, k + len(log_w))), log_w, offers.ceiling)
+    promise = offers.progress(log_w, np.exp(log_w - max(log_w.max(), -1e300)))
+    return take(jumps.points, jumps.visited[-1]), pool, offers, promise
 
 
 def try_local(
