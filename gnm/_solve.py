@@ -81,7 +81,7 @@ def solve(
     evidence = Evidence(
         replace(run.target, model=model.uncounted()),
         prior,
-        [] if run.stage.warm is None else run.stage.warm.options,
+        run.stage.warm,
         record.draws,
         not record.verdict.reasons,
         log_constant,

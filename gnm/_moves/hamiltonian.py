@@ -22,8 +22,9 @@ from .._arrays.linalg import dot
 from .._target.target import State, Target
 from .._types import Array
 
-# A quarter turn gives an independent draw of a Gaussian. The spread avoids resonances.
-SHORTEST_PATH, LONGEST_PATH = 1.3, 2.1
+# A quarter turn gives an independent draw of a Gaussian; a little more makes up for rejections.
+# The spread avoids resonances.
+SHORTEST_PATH, LONGEST_PATH = 1.6, 2.5
 _DIVERGENCE = 1e3
 
 

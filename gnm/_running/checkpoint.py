@@ -22,7 +22,7 @@ from .._target.functions import Output
 from .._target.model import Runner, Serial
 from .._target.target import State
 from .._types import Array, PathLike
-from .._warmup import modes, pool, rounds, survey
+from .._warmup import modes, plan, pool, rounds, survey
 from . import identity, run_file
 from .record import Record
 from .run import Run, Stage
@@ -37,7 +37,7 @@ _PIECE_SECONDS = 0.25
 _RECORDS = (
     *run_file.RECORDS,
     *(State, Output, Sampling, survey.Survey, modes.Peak, pool.Pool),
-    *(rounds.Warmup, rounds.Option, rounds.Plan),
+    *(rounds.Warmup, rounds.Option, plan.Plan),
     *(mixture.Mixture, proposal.Proposal, proposal.Patch, proposal.Layer, proposal.Students),
     *(hamiltonian.Hamiltonian, curved.Curved, gauss_newton.GaussNewton, backoff.BackOff),
 )

@@ -23,7 +23,7 @@ from .._target.priors import Prior
 from .._target.target import Target
 from .._types import Array
 from .._warmup.pool import from_chains
-from .._warmup.rounds import Option, refitted
+from .._warmup.rounds import Warmup, refitted
 from .sampling import revisit
 
 _AIM, _RELIABLE = 0.012, 0.1  # standard errors
@@ -36,7 +36,7 @@ class Evidence:
 
     target: Target
     prior: Prior
-    options: list[Option]
+    warm: Warmup | None
     draws: Array  # (chains, length, n)
     converged: bool
     log_constant: float  # of the data's density
@@ -46,28 +46,26 @@ class Evidence:
         target = self.target
         constant = self.prior.log_constant() + self.log_constant
         constant += target.noise.log_constant() + target.coordinates.wall_log_constant()
-        if self.draws.shape[1] < 4 * diagnostics.FEWEST_DRAWS:
+        if self.warm is None or self.draws.shape[1] < 4 * diagnostics.FEWEST_DRAWS:
             raise ValueError("the run has too few draws for an evidence: raise max_calls")
         with np.errstate(all="ignore"):
-            value, error = self._estimate(np.random.default_rng(self.seed))
+            value, error = self._estimate(np.random.default_rng(self.seed), self.warm)
         if not self.converged or not error < _RELIABLE:
             cause = f"its standard error is {error:.2g}: raise ess"
             cause = cause if self.converged else "the run has not converged"
             warn(f"the evidence is unreliable, since {cause}", ConvergenceWarning)
         return value + constant, error
 
-    def _estimate(self, rng: np.random.Generator) -> tuple[float, float]:
-        proposal, draws = self.options[0].move.proposal, self.draws
-        if not self.options[0].progress > 0.2:
+    def _estimate(self, rng: np.random.Generator, warm: Warmup) -> tuple[float, float]:
+        proposal, draws = warm.proposal, self.draws
+        if not warm.options[0].progress > 0.2:
             # Draws that have shaped q would bias the bridge, so a third is spent on it alone.
             third = draws.shape[1] // 3
             seen = revisit(self.target, draws[:, :third], 4000)
             seen = take(seen, np.flatnonzero(np.isfinite(seen.log_p)))
             worth = diagnostics.ess(draws[:, :third, 0]) / len(seen.u)
-            proposal, draws = (
-                refitted(rng, self.options, from_chains(seen, worth)),
-                draws[:, third:],
-            )
+            proposal = refitted(rng, warm._replace(pool=from_chains(seen, worth)))
+            draws = draws[:, third:]
 
         count = max(_FIRST, 4 * diagnostics.FEWEST_DRAWS * len(draws))
         at_p, at_q = self._weights(proposal, draws, count), np.zeros(0)

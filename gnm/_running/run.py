@@ -20,8 +20,9 @@ from .._moves.mixture import Mixture
 from .._target.model import OutOfCalls
 from .._target.target import Target
 from .._warmup import rounds
+from .._warmup.plan import Plan, chosen, final_chains, freeze
 from .._warmup.pool import from_chains, merge
-from .._warmup.rounds import Plan, Warmup
+from .._warmup.rounds import Warmup
 from .._warmup.survey import Survey, recheck_jacobian, recheck_optimum, runaways, survey
 from . import verdict
 from .job import Job
@@ -117,7 +118,7 @@ class Run:
             found = runaways(found, job.prior, warm.state.u)
             if found.flat.any() or model.calls > 0.3 * job.max_calls:
                 warm = warm._replace(done=True)
-            curved = any(isinstance(option.move, Curved) for option in rounds.chosen(warm))
+            curved = any(isinstance(option.move, Curved) for option in chosen(warm))
             if warm.done or (curved and warm.rounds == 1):
                 found, trusted = recheck_jacobian(self.rng, job.target, found, warm.state.u, curved)
                 if not trusted:
@@ -132,14 +133,14 @@ class Run:
 
     def _freeze(self, found: Survey, warm: Warmup) -> None:
         job, k = self.job, self.trace.draws.shape[0]
-        plan = rounds.freeze(warm, job.ess / k)
+        plan = freeze(warm, job.ess / k)
         goal = (
             _SHORTEST
             if found.flat.any()
             else max(_SHORTEST, 0.6 * job.ess / k / max(plan.progress, 0.1))
         )
         counts = np.zeros(len(plan.moves), int)
-        state = rounds.final_chains(self.rng, warm, k)
+        state = final_chains(self.rng, warm, k)
         self.trace = Trace(k, job.target.n + len(job.target.noise.sizes) + (len(found.peaks) > 1))
         self._update(
             plan=plan, sampling=Sampling(state, int(goal), plan.progress, 0, counts, counts)
@@ -187,13 +188,10 @@ class Run:
         seen = revisit(self.target, self.trace.draws[:, :, : self.target.n], 4000)
         pool = from_chains(seen, 0.2)
         pool = merge([warm.pool, pool._replace(weights=pool.weights * np.isfinite(seen.log_p))])
-        mixture = warm.options[0]._replace(
-            move=Mixture(rounds.refitted(self.rng, warm.options, pool))
-        )
         size = max(warm.size, 0.3 * now.taken.sum())
-        warm = Warmup(
-            now.state, [mixture, *warm.options[1:]], pool, 1, size, 0 * warm.spread, False
-        )
+        warm = warm._replace(state=now.state, pool=pool, size=size, tail_state=None, rounds=1, done=False)
+        mixture = warm.options[0]._replace(move=Mixture(rounds.refitted(self.rng, warm)))
+        warm = warm._replace(options=[mixture, *warm.options[1:]])
         self.trace = Trace(*self.trace.draws.shape[::2])
         self._update(warm=warm, plan=None, sampling=None, restarts=self.stage.restarts + 1)
 

@@ -10,7 +10,7 @@ from .._arrays.batch import take
 from .._moves.mixture import Mixture
 from .._target.target import State, Target
 from .._types import Array
-from .._warmup.rounds import Plan
+from .._warmup.plan import Plan
 from .record import MoveUse
 
 _STRETCH = 2**18  # numbers in the draws of one stretch

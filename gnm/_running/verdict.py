@@ -115,6 +115,11 @@ def warnings_of(job: Job, survey: Survey) -> list[str]:
             f"The Jacobian is wrong in the derivatives with respect to {names}: differences of "
             "the model disagree. Differences were used instead, so the result is right, but slower."
         )
+    if survey.rounding > 1e-3:
+        found.append(
+            f"The fit is at the limit of double precision: rounding errors are about "
+            f"{survey.rounding:.1g} of the noise, so the last digits of the result are in doubt."
+        )
     dof = job.target.m - job.target.n
     if job.judge_noise and not job.target.noise.inferred and dof >= 3:
         from scipy.special import chdtr

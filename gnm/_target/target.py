@@ -57,6 +57,7 @@ class Target:
     # The thesis puts a point whose Jacobian is not finite outside the domain. A run has a move
     # that never sees the Jacobian, so there it counts as zero and the domain is the same for all.
     needs_jacobian: bool = False
+    power: float = 1.0  # warm-up explores the tails of p under a power below one
 
     @property
     def n(self) -> int:
@@ -100,7 +101,8 @@ class Target:
         if len(self.coordinates.walled):
             pull *= self.coordinates.w_slope(u)
             pull += apply_transposed(self.coordinates.wall_jacobian(u), r[:, rank:])
-        return state, -pull - apply_transposed(J, f if weights is None else f * weights**2)
+        pull += apply_transposed(J, f if weights is None else f * weights**2)
+        return state, -self.power * pull
 
     def linearise(self, u: Array, output: Output | None = None) -> Linear:
         """log p with F and G. `output` is the model at u, where that is at hand."""
@@ -108,6 +110,10 @@ class Target:
         state, f, J, r = self._clean(u, w, output or self._evaluate(u, w))
         (k, m), rank = f.shape, len(self.prior.root)
         weights = self.noise.weights(state.squares)
+        if weights is not None:
+            weights = np.concatenate([weights, np.ones_like(r)], axis=1)
+        if self.power != 1:
+            weights = np.sqrt(self.power) * (np.ones((k, m + r.shape[1])) if weights is None else weights)
         if not r.shape[1]:
             return Linear(state, f, J, weights)
         G = np.empty((k, m + r.shape[1], self.n))
@@ -116,8 +122,6 @@ class Target:
             G[:, m : m + rank] *= self.coordinates.w_slope(u)[:, None, :]
             G[:, m + rank :] = self.coordinates.wall_jacobian(u)
             G[state.log_p == -np.inf] = 0
-        if weights is not None:
-            weights = np.concatenate([weights, np.ones_like(r)], axis=1)
         return Linear(state, np.concatenate([f, r], axis=1), G, weights)
 
     def _prior_residuals(self, u: Array, w: Array) -> Array:
@@ -127,7 +131,7 @@ class Target:
         return r
 
     def _state(self, u: Array, inside: Array, squares: Array, r: Array) -> State:
-        log_p = self.noise.log_likelihood(squares) - 0.5 * dot(r, r)
+        log_p = self.power * (self.noise.log_likelihood(squares) - 0.5 * dot(r, r))
         finite = np.isfinite(log_p)
         bad = ~(inside & finite)
         if bad.any():

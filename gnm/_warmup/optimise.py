@@ -27,10 +27,14 @@ class Optimum(NamedTuple):
 class _Problem:
     """The unweighted residuals of a target at single points, each evaluated once."""
 
-    def __init__(self, target: Target, u: Array, differences: bool) -> None:
-        self._target = replace(target, noise=Noise(), probes=None)
-        self._differences = AxisDifferences(self._target.residuals, u) if differences else None
-        self._known: dict[bytes, list[Array]] = {}
+    def __init__(self, target: Target, u: Array, differences: bool, thorough: bool) -> None:
+        self.target, self.thorough = target, thorough
+        self.outside = 0  # points that were outside the domain
+        self._plain = replace(target, noise=Noise(), probes=None)
+        self._differences = AxisDifferences(self._plain.residuals, u) if differences else None
+        # F, and G once it is known: at the last point tried, and at the last one accepted.
+        self._tried: dict[bytes, list[Array]] = {}
+        self._accepted: dict[bytes, list[Array]] = {}
 
     def residuals(self, u: Array) -> Array:
         return self._at(u)[0]
@@ -39,63 +43,74 @@ class _Problem:
         known = self._at(u)
         if self._differences is not None and len(known) == 1:
             known.append(self._differences(u, known[0]))
-        self._kept = u.tobytes(), known
+        self._accepted = {u.tobytes(): known}
         return known[1]
 
     def _at(self, u: Array) -> list[Array]:
         key = u.tobytes()
-        if key not in self._known:
-            self._known = dict([self._kept]) if hasattr(self, "_kept") else {}
-            if self._differences is not None:
-                self._known[key] = [self._target.residuals(u[None])[0]]
-            else:
-                state, F, G, _ = self._target.linearise(u[None])
-                self._known[key] = [F[0] if state.log_p[0] > -np.inf else F[0] + np.nan, G[0]]
-        return self._known[key]
+        if known := self._accepted.get(key) or self._tried.get(key):
+            return known
+        if self._differences is not None:
+            known = [self._plain.residuals(u[None])[0]]
+        else:
+            state, F, G, _ = self._plain.linearise(u[None])
+            known = [F[0] if state.log_p[0] > -np.inf else F[0] + np.nan, G[0]]
+        self.outside += not np.isfinite(known[0]).all()
+        self._tried = {key: known}
+        return known
 
 
 def optimise(target: Target, u: Array, differences: bool, thorough: bool = True) -> Optimum | None:
     """The optimum downhill from u, or None if u is outside the domain.
 
     With inferred noise it reweights the residuals between passes. A `thorough` search that ends
-    on a plateau tries again with another shape of trust region.
+    on a plateau tries again with other shapes of trust region: by the sizes of the parameters,
+    and then by sizes of at least one, for a start that is too small to tell them.
     """
-    problem = _Problem(target, u, differences)
+    problem = _Problem(target, u, differences, thorough)
     if not np.isfinite(np.square(problem.residuals(u)).sum()):
         return None
-    best, settled = _descend(target, problem, u, "jac", thorough)
-    if thorough and not settled:
-        scale = np.where(u != 0, np.abs(u), 1.0)
-        other, _ = _descend(target, _Problem(target, u, differences), u, scale, thorough)
-        best = other if other.log_p > best.log_p + 1e-3 else best
+    best, settled = _descend(problem, u, None)
+    for scale in (np.where(u != 0, np.abs(u), 1.0), np.maximum(np.abs(u), 1.0)):
+        if thorough and not settled:
+            other, regular = _descend(_Problem(target, u, differences, thorough), u, scale)
+            if other.log_p > best.log_p - 1e-3:
+                best, settled = other, regular or other.log_p < best.log_p + 1e-3
     return best
 
 
-def _descend(
-    target: Target, problem: _Problem, u: Array, scale: Array | str, thorough: bool
-) -> tuple[Optimum, bool]:
+def _descend(problem: _Problem, u: Array, scale: Array | None) -> tuple[Optimum, bool]:
     """The end point, and whether it is a regular optimum."""
-    here = _weigh(target, problem, u)
-    weights = here.weights.copy()
+    target, here = problem.target, _weigh(problem, u)
+    weights, bounds = here.weights.copy(), hard_bounds(target)
     if target.noise.inferred:
         # Taken at its word, a bad start says "all is noise", and the prior would hold it there.
         weights[: target.m] *= 100
-    for attempt in range(30 if thorough else 6):
-        before = here.log_p
-        here = _weigh(
-            target, problem, _least_squares(target, problem, here.u, weights, scale, thorough)
-        )
-        weights = here.weights
-        step, singular = _remaining_step(target, here)
-        if step < (_SETTLED if thorough else 0.05):
+    for attempt in range(30 if problem.thorough else 6):
+        before, outside = here.log_p, problem.outside
+        here = _weigh(problem, _least_squares(problem, here.u, weights, scale, bounds))
+        weights, bounds = here.weights, hard_bounds(target)
+        step, singular = _remaining_step(here, bounds)
+        if step > _SETTLED and problem.outside > outside:
+            bounds = _edges(target, here)
+            step, singular = _remaining_step(here, bounds)
+        if step < (_SETTLED if problem.thorough else 0.05):
             return here, not singular
         if attempt and not here.log_p > before + (1e-6 if attempt < 4 else 1e-2):
             break
     return here, step < 0.1 and not singular
 
 
-def _weigh(target: Target, problem: _Problem, u: Array) -> Optimum:
-    F, m = problem.residuals(u), target.m
+def _edges(target: Target, here: Optimum) -> tuple[Array, Array]:
+    """The bounds, with more where the domain ends just here: SciPy slides only along bounds."""
+    steps = np.diag(1e-3 / np.maximum(np.linalg.norm(here.G, axis=0), 1e-300))
+    outside = target.density(np.concatenate([here.u - steps, here.u + steps])).log_p == -np.inf
+    (under, over), (low, high) = outside.reshape(2, -1), hard_bounds(target)
+    return np.where(under & ~over, here.u, low), np.where(over & ~under, here.u, high)
+
+
+def _weigh(problem: _Problem, u: Array) -> Optimum:
+    target, F, m = problem.target, problem.residuals(u), problem.target.m
     squares = np.maximum(target.noise.squares(F[None, :m]), 1e-290)
     weights, noise_weights = np.ones(len(F)), target.noise.weights(squares)
     if noise_weights is not None:
@@ -104,9 +119,9 @@ def _weigh(target: Target, problem: _Problem, u: Array) -> Optimum:
     return Optimum(u, log_p, F * weights, problem.jacobian(u) * weights[:, None], weights)
 
 
-def _remaining_step(target: Target, here: Optimum) -> tuple[float, bool]:
+def _remaining_step(here: Optimum, bounds: tuple[Array, Array]) -> tuple[float, bool]:
     """The length of the Gauss-Newton step that the bounds allow, and whether G is degenerate."""
-    low, high = hard_bounds(target)
+    low, high = bounds
     pull = -here.F @ here.G
     room = np.where(pull > 0, high - here.u, here.u - low)
     free = ~(room * np.abs(pull) < _SETTLED**2)
@@ -128,7 +143,7 @@ def hard_bounds(target: Target) -> tuple[Array, Array]:
 
 
 def _least_squares(
-    target: Target, problem: _Problem, u: Array, weights: Array, scale: Array | str, thorough: bool
+    problem: _Problem, u: Array, weights: Array, scale: Array | None, bounds: tuple[Array, Array]
 ) -> Array:
     from scipy.optimize import least_squares
 
@@ -139,8 +154,8 @@ def _least_squares(
     if not length > 0 or not effect.any():
         return u
     unit = np.where(effect > 0, length / effect, np.where(u != 0, np.abs(u), 1.0))
-    unit = 0.1 * (unit if isinstance(scale, str) else scale)
-    low, high = hard_bounds(target)
+    unit = 0.1 * (unit if scale is None else scale)
+    (low, high), thorough = bounds, problem.thorough
     unit, rows = np.minimum(unit, high - low), weights / (0.1 * length)
 
     def point(d: Array) -> Array:
@@ -157,7 +172,7 @@ def _least_squares(
             start,
             lambda d: problem.jacobian(point(d)) * rows[:, None] * unit,
             bounds=(lower, upper),
-            x_scale=scale if isinstance(scale, str) else 1.0,
+            x_scale="jac" if scale is None else 1.0,
             ftol=1e-6 / max(len(rows), 100) * (1 if thorough else 100),
             xtol=1e-13,
             gtol=1e-15,

@@ -53,27 +53,6 @@ def from_chains(state: State, worth: float) -> Pool:
     return Pool(state, each, each)
 
 
-def from_trials(state: State, log_weights: Array, ceiling: float) -> Pool:
-    """Importance weights, cut at a ceiling so that no single trial decides a fit."""
-    rows = np.flatnonzero(log_weights > max(ceiling - 30, -np.inf))
-    weights = np.exp(np.minimum(log_weights[rows] - ceiling, 0))
-    if len(rows):
-        weights *= weights.sum() / (weights @ weights)
-    return Pool(take(state, rows), weights, np.ones(len(rows)))
-
-
-def completed(trials: Pool, chains: Pool, excess: Array) -> Pool:
-    """Trials and chains together, with the chains standing in for what the ceiling cut off.
-
-    `excess` is the share of each chain point's importance weight that is above the ceiling. Where
-    the proposal misses part of the posterior, its many trials would otherwise outvote the few
-    chains that have been there.
-    """
-    missed = chains.weights @ excess / chains.weights.sum()
-    scale = trials.weights.sum() / chains.weights.sum() / max(1 - missed, 0.1)
-    return merge([trials, chains._replace(weights=chains.weights * (1 + scale * excess))])
-
-
 def merge(pools: list[Pool]) -> Pool:
     states, weights, worth = zip(*pools, strict=True)
     state = State(*map(np.concatenate, zip(*states, strict=True)))

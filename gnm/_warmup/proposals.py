@@ -16,7 +16,7 @@ from .pool import Pool
 from .straighten import straighten
 
 _MOST_POINTS = 4000
-_MOST_TO_BEND = 24  # parameters; beyond it there are too many coefficients for a warm-up to fit
+MOST_TO_BEND = 24  # parameters; beyond it there are too many coefficients for a warm-up to fit
 _GOOD = 0.1  # a variance of log(p / q) that is not worth more fitting
 _HEAVY_DOF, _HEAVY_SCALE = 3.0, 1.5
 
@@ -96,7 +96,7 @@ def _candidates(
     plain = affine_patch(centre, np.linalg.inv(R.T), with_heavy_tail(standard(n, 30), 0.05))
     per_gaussian = n * (n + 3) / 2 + 1
     yield plain, per_gaussian
-    if n > _MOST_TO_BEND:
+    if n > MOST_TO_BEND:
         return
 
     def polished(patch: Patch, coefficients: float) -> tuple[list[tuple[Patch, float]], float]:
@@ -106,6 +106,8 @@ def _candidates(
             return [], np.inf
         base = with_heavy_tail(standard(n, fit.dof), float(np.clip(fit.variance / 2, 0.02, 0.1)))
         used = (fit.coefficients + coefficients) * min(1, fit.variance)
+        # The points lean towards the tails, so the exact density scores less than a wider one.
+        used -= 0.4 * size * (fit.variance < _GOOD)
         return [(patch._replace(layers=[*patch.layers, fit.layer], base=base), used)], fit.variance
 
     found, variance = polished(plain, 0)

@@ -21,13 +21,16 @@ from .._moves.proposal import Proposal
 from .._target.target import State, Target
 from .._types import Array
 from . import trials
-from .pool import Pool, completed, from_chains, merge
-from .proposals import affine_patch, refit, standard, with_heavy_tail
+from .offers import Offers
+from .pool import Pool, from_chains, merge
+from .proposals import MOST_TO_BEND, affine_patch, refit, standard, with_heavy_tail
 from .survey import Survey
 
 _MOST_ROUNDS = 10
 _GROWTH = 1.7
-_POOL = 12_000
+_POOL, _MOST_TRIALS = 8000, 30_000
+_TAIL_SHARE = 0.4  # the weight of the tails in a fit, against that of the posterior itself
+_MISSED = 0.02
 
 
 class Option(NamedTuple):
@@ -46,11 +49,14 @@ class Option(NamedTuple):
 class Warmup(NamedTuple):
     state: State
     options: list[Option]  # the mixture move first
-    pool: Pool | None
-    rounds: int
     size: float  # calls for the next round
-    spread: Array  # (n,) of the pool
-    done: bool
+    spread: Array  # (n,) the mean absolute deviation so far
+    pool: Pool | None = None
+    tails: Pool | None = None  # the same for p to a power below one
+    tail_state: State | None = None  # the chains that explore it
+    missed: float = 0.0  # the share of places at which the last proposal would have stuck
+    rounds: int = 0
+    done: bool = False
 
     @property
     def proposal(self) -> Proposal:
@@ -72,71 +78,113 @@ def begin(
         cost = trials.least_cost(type(move), target)
         options.append(Option(move, math.nan, cost / trials.call_cost(type(move), target), cost))
     size = max(200, 40 * min(n, 10), min(0.07 * ess, 2000)) * len(heavy) ** 0.7
-    return Warmup(state, options, None, 0, size, np.zeros(n), False)
+    return Warmup(state, options, size, 0.8 * first.sd)
 
 
 def next_round(rng: np.random.Generator, target: Target, warm: Warmup, ess: int) -> Warmup:
-    k, options = len(warm.state.u), list(warm.options)
-    lead = max(option.merit for option in options)
-    start_calls = target.model.calls
+    k, options, first_call = len(warm.state.u), list(warm.options), target.model.calls
+    mixture, lead = options[0], max(option.merit for option in options)
+    share = 1.0 if not warm.rounds or mixture.merit > 0.1 * lead else 0.4
+    steps = math.ceil(share * min(warm.size, _MOST_TRIALS) / k)
+    jumps = mixture.move.steps(rng, target, warm.state, steps)
+    tried = np.arange(k, len(jumps.log_weights))
+    offers = Offers(warm.proposal, take(jumps.points, tried), jumps.log_weights[k:])
+    options[0] = _mixture_option(mixture.move, offers.promise)
 
-    share = 1.0 if not warm.rounds or options[0].merit > 0.3 * lead else 0.4
-    steps = math.ceil(share * min(warm.size, 30_000) / k)
-    mixture = options[0].move
-    state, weighted, offers, progress_alone = trials.try_mixture(rng, target, mixture, warm.state, steps)
-    options[0] = options[0]._replace(progress=progress_alone)
-    # Earlier rounds were further from equilibrium.
-    older = [] if warm.pool is None else [warm.pool._replace(weights=warm.pool.weights * 0.5)]
-    pools = [from_chains(state, 0.2)]
-
+    state = take(jumps.points, jumps.visited[-1])
+    walked = from_chains(state, 0.2)
+    known = merge([*_aged(warm.pool), offers.pool(walked, jumps.log_weights[jumps.visited[-1]])])
     for i in sorted(range(1, len(options)), key=lambda i: -options[i].merit):
-        budget = _budget(target, options, i, warm)
-        if budget is None:
-            continue
-        move = options[i].move
-        trial = trials.try_local(
-            rng, target, move, state, 1 if isinstance(move, Curved) else 2, budget
-        )
-        count = len(trial.states.u)
-        state, visited = (
-            take(trial.states, np.arange(count - k, count)),
-            take(trial.states, np.arange(k, count)),
-        )
-        progress = trials.progress(trial, k, merge([*older, weighted, *pools, from_chains(visited, 0.1)]))
-        pools.append(from_chains(visited, max(progress, 0.5 * k / count)))
-        cost = trial.calls * trials.call_cost(type(move), target)
-        options[i] = Option(trial.move, progress, trial.calls, cost)
-
-    # The local moves have been to places that the proposal may miss.
-    walked = merge(pools)
-    log_w = walked.state.log_p - mixture.proposal.log_density(walked.state.u)
-    missed = np.average(offers.excess(log_w), weights=walked.weights)
-    progress = min(progress_alone, 1.2 * offers.progress(log_w, walked.weights))
-    options[0] = options[0]._replace(progress=progress)
-    pool = merge([*older, completed(weighted, walked, offers.excess(log_w))]).thinned(rng, _POOL)
+        if (budget := _budget(target, options, i, warm)) is not None:
+            trial = trials.try_local(rng, target, options[i].move, state, budget)
+            progress = trials.progress(trial, merge([known, walked, from_chains(trial.visited, 0.1)]))
+            cost = trial.calls * trials.call_cost(type(trial.move), target)
+            options[i], state = Option(trial.move, progress, trial.calls, cost), trial.end
+            walked = merge([walked, from_chains(trial.visited, max(progress, 0.5 / trial.steps))])
     _replace_stranded(rng, state, warm.state)
-    weights = pool.weights / pool.weights.sum()
-    spread = weights @ np.abs(pool.state.u - weights @ pool.state.u)
-    reference = (
-        warm.spread if warm.rounds else 0.8 * np.linalg.norm(warm.proposal.patches[0].axes, axis=1)
-    )
-    settled = pool.size > 40 + 4 * target.n and (spread < 1.4 * reference).all()
 
-    best = max(options, key=lambda option: option.merit)
-    settled = settled and (best is not options[0] or missed < 0.05)
-    sampling = ess * best.calls / max(best.progress, 1e-9)
-    spent = target.model.calls - start_calls
-    worthwhile = spent * (_GROWTH + 1.5) < 0.25 * sampling * (1 - best.merit)
-    done = (settled and not worthwhile) or warm.rounds + 1 >= _MOST_ROUNDS
-
-    if options[0].progress < 0.85:
-        options[0] = options[0]._replace(move=Mixture(refitted(rng, options, pool)))
-    return Warmup(state, options, pool, warm.rounds + 1, warm.size * _GROWTH, spread, bool(done))
+    log_w = offers.log_weights(walked.state)
+    options[0] = _mixture_option(mixture.move, offers.progress(walked, log_w))
+    pool = merge([*_aged(warm.pool), offers.pool(walked, log_w)]).thinned(rng, _POOL)
+    warm = warm._replace(state=state, options=options, pool=pool, missed=offers.missed(log_w))
+    hopeless = target.n > MOST_TO_BEND and options[0].merit < 0.5 * max(o.merit for o in options)
+    if not hopeless:
+        warm = _explore_tails(rng, target, warm, offers, walked)
+    warm = _close_round(warm, ess, target.model.calls - first_call)
+    if offers.promise < 0.85 or warm.missed > 0:
+        options[0] = options[0]._replace(move=Mixture(refitted(rng, warm)))
+    return warm
 
 
-def refitted(rng: np.random.Generator, options: list[Option], pool: Pool) -> Proposal:
-    """The mixture's proposal, fitted to the pool. The Hamiltonian metric is a candidate too."""
-    n = pool.state.u.shape[1]
+def _mixture_option(move: Mixture, progress: float) -> Option:
+    # A poor proposal has rare long stays that a short trial does not see, so it counts for less.
+    return Option(move, progress, 1.0, max(1.0, 0.25 / max(progress, 1e-3)))
+
+
+def _aged(pool: Pool | None) -> list[Pool]:
+    """Earlier rounds were further from equilibrium."""
+    return [] if pool is None else [pool._replace(weights=pool.weights * 0.5)]
+
+
+def _explore_tails(
+    rng: np.random.Generator, target: Target, warm: Warmup, offers: Offers, walked: Pool
+) -> Warmup:
+    """Sample p to a power below one, so that the proposal is fitted and tested in the tails.
+
+    Tails that hold a thousandth of the mass still move an error bar, and chains at the true
+    density would need thousands of draws to show that the proposal misses them.
+    """
+    assert warm.pool is not None
+    power = max(0.4, 1 - 1.6 / math.sqrt(target.n))
+    # The floor keeps out plateaus that only the power has made heavy.
+    floor = np.quantile(warm.pool.state.log_p[warm.pool.pick(rng, 400)], 0.01) - 5
+    scouts, missed = warm.tail_state, warm.missed
+    chains = walked._replace(weights=0.2 * walked.weights)
+    if scouts is not None or warm.options[0].progress < 0.5:
+        local = max(warm.options[1:], key=lambda option: option.merit)
+        budget = 0.7 * warm.size * _call_factor(target)
+        trial = trials.try_tails(rng, target, local.move, scouts or warm.state, budget, power)
+        scouts, lost = trial.end, np.flatnonzero(~(trial.end.log_p > floor))
+        put(scouts, lost, take(warm.state, lost))
+        seen = take(trial.visited, np.flatnonzero(trial.visited.log_p > floor))
+        if len(seen.u):
+            chains = from_chains(seen, max(local.progress / 2, 0.5 / trial.steps))
+    log_w = offers.log_weights(chains.state)
+    if scouts is not None:
+        missed = max(missed, offers.missed(log_w))
+    tails = merge([*_aged(warm.tails), offers.pool(chains, log_w, power, floor)])
+    return warm._replace(tails=tails.thinned(rng, _POOL), tail_state=scouts, missed=missed)
+
+
+def _close_round(warm: Warmup, ess: int, spent: int) -> Warmup:
+    """Decide whether another round is needed, or would pay."""
+    assert warm.pool is not None
+    u, weights = warm.pool.state.u, warm.pool.weights / warm.pool.weights.sum()
+    spread = weights @ np.abs(u - weights @ u)
+    settled = warm.pool.size > 40 + 4 * u.shape[1] and (spread < 1.4 * warm.spread).all()
+
+    def sampling(option: Option) -> float:
+        return ess * option.calls / max(option.progress, 1e-9)
+
+    best = max(warm.options, key=lambda option: option.merit)
+    local = max(warm.options[1:], key=lambda option: option.merit)
+    # Rounds grow geometrically, so this is about what all of them would come to with one more.
+    total = spent * (_GROWTH + 1.5)
+    # A better mixture could bring the cost down to a call per ESS; tuning alone gains less.
+    pays = total < (0.1 if warm.tails is None else 0.4) * (sampling(best) - 1.2 * ess)
+    blind = best is not local and warm.missed > _MISSED and total < 0.7 * sampling(local)
+    done = (settled and not pays and not blind) or warm.rounds + 1 >= _MOST_ROUNDS
+    return warm._replace(rounds=warm.rounds + 1, size=warm.size * _GROWTH, spread=spread, done=bool(done))
+
+
+def refitted(rng: np.random.Generator, warm: Warmup) -> Proposal:
+    """The mixture's proposal, fitted to the pool and its tails."""
+    pool, tails, options, n = warm.pool, warm.tails, warm.options, warm.state.u.shape[1]
+    assert pool is not None
+    if tails is not None and n <= MOST_TO_BEND:
+        scale = min(_TAIL_SHARE * pool.weights.sum() / tails.weights.sum(), 3)
+        pool = merge([pool, tails._replace(weights=scale * tails.weights)])
+    # The Hamiltonian metric is a Gaussian that has had the gradients to learn from.
     others = [
         affine_patch(move.centre, move.inverse, with_heavy_tail(standard(n, 30 + 10 * n), 0.05))
         for move, progress, *_ in options
@@ -156,10 +204,13 @@ def _budget(target: Target, options: list[Option], i: int, warm: Warmup) -> floa
     if option.merit < rival:
         # A loser gets another try while nothing does well, since the chains have moved on.
         return 0.0 if lead < 0.1 and (option.merit > 0.1 * lead or warm.rounds % 3 == 0) else None
-    calls = 1 if target.probes is None else (target.n + 1) / 2
-    return warm.size * (
-        calls if option.merit >= options[0].merit else 0.3 * option.merit / lead + 0.1
-    )
+    share = 0.5 if option.merit >= options[0].merit else 0.3 * option.merit / lead + 0.1
+    return warm.size * share * _call_factor(target)
+
+
+def _call_factor(target: Target) -> float:
+    """With differences, local moves need more calls to get anywhere."""
+    return 1 if target.probes is None else (target.n + 1) / 2
 
 
 def _replace_stranded(rng: np.random.Generator, state: State, before: State) -> None:
@@ -171,57 +222,7 @@ def _replace_stranded(rng: np.random.Generator, state: State, before: State) -> 
         put(state, np.flatnonzero(stranded), take(state, donors))
 
 
-class Plan(NamedTuple):
-    """A frozen cycle of moves, each with its number of steps."""
-
-    moves: list[Any]
-    steps: list[int]
-    calls: list[float]  # per chain and step
-    progress: float  # the expected ESS per step
-
-
-def chosen(warm: Warmup) -> tuple[Option, Option]:
-    """The two best moves. With several modes, the mixture move is one of them."""
-    first, second, *_ = sorted(warm.options, key=lambda option: -option.merit)
-    if warm.proposal.modes.any() and not isinstance(first.move, Mixture):
-        return first, warm.options[0]
-    return first, second
-
-
 def without_curved(warm: Warmup) -> Warmup:
     """Drop the move that needs a true Jacobian. If it was to be used, warm-up goes on."""
     options = [option for option in warm.options if not isinstance(option.move, Curved)]
     return warm._replace(options=options, done=warm.done and warm.rounds >= _MOST_ROUNDS)
-
-
-def freeze(warm: Warmup, length: float) -> Plan:
-    """Share the cost between the chosen moves by the squares of their merits.
-
-    `length` is the ESS wanted from each chain.
-    """
-    first, second = chosen(warm)
-    share = second.merit**2 / max(first.merit**2 + second.merit**2, 1e-300)
-    share = max(
-        share, 0.3 if isinstance(second.move, Mixture) and warm.proposal.modes.any() else 0.06
-    )
-    # A local move starts with a call that a longer stretch of it would spread out.
-    restart = 0 if isinstance(second.move, Mixture) else second.cost / second.calls
-    ratio = (second.cost + restart) * (1 - share) / share / first.cost
-    progress = max(first.merit * first.cost, 0.01)
-    many = int(np.clip(ratio, 16, max(16, length / progress / 2)))
-    few = max(1, round(many / ratio))
-    moves = [
-        m._replace(max_steps=64) if isinstance(m, Hamiltonian) else m
-        for m in (second.move, first.move)
-    ]
-    expected = (many * progress + few * second.merit * second.cost) / (many + few)
-    return Plan(moves, [few, many], [second.calls, first.calls], expected)
-
-
-def final_chains(rng: np.random.Generator, warm: Warmup, k: int) -> State:
-    """k starting points: the warm-up's own chains, and then picks from the pool."""
-    have = len(warm.state.u)
-    if k <= have or warm.pool is None:
-        return take(warm.state, np.arange(k) % have)
-    more = take(warm.pool.state, warm.pool.pick(rng, k - have))
-    return State(*map(np.concatenate, zip(warm.state, more, strict=True)))

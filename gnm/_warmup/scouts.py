@@ -28,11 +28,12 @@ _ITERATIONS, _CORRECTIONS = 150, 6
 class Report(NamedTuple):
     flat: Array  # (n,) the parameters that go to infinity
     outposts: list[Peak]  # Gaussians along the way, where mass lies outside the peak's own
+    higher: list[tuple[float, Array]]  # log p and u of places above the peak
 
 
 def scout(target: Target, peak: Peak, widths: Array) -> Report:
     """`widths` are those of the prior, and infinite where it is improper."""
-    sd, report = peak.sd, Report(np.zeros(target.n, bool), [])
+    sd, report = peak.sd, Report(np.zeros(target.n, bool), [], [])
     weak = np.flatnonzero(widths > _WEAK_PRIOR * sd)
     if not len(weak):
         return report
@@ -90,6 +91,8 @@ def _walk(
             if log_p[at] > -np.inf and gain[at] < 0.1:
                 drop = peak.log_p - log_p[at]
                 log_mass = log_p[at] - np.log(R[at].diagonal()).sum() + np.log(stride[i])
+                if drop < -1:
+                    report.higher.append((log_p[at], u[i].copy()))
                 weighty = log_mass - peak.log_mass > np.log(_SLIGHT)
                 if weighty and distance > 4 * sd[i] and (drop < depth[i] or not free.any()):
                     tether = np.eye(target.n)[[j[i]]] * 2 / stride[i]

@@ -15,7 +15,7 @@ from . import jacobian
 from .modes import Peak, peak, search, with_walls
 from .optimise import Optimum, optimise
 from .proposals import affine_patch, mode_weights, standard, with_heavy_tail
-from .scouts import FAR, scout
+from .scouts import FAR, Report, scout
 
 
 class Survey(NamedTuple):
@@ -29,6 +29,7 @@ class Survey(NamedTuple):
     wrong: Array  # (n,) the columns of the user's Jacobian that are wrong
     flat: Array  # (n,) the parameters in which the posterior is improper
     chi_square: float  # at the best optimum
+    rounding: float  # of the residuals there, in standard deviations
 
     def shape(self, target: Target) -> Target:
         """The target in the coordinates, and with the differences, that the survey chose."""
@@ -41,6 +42,18 @@ class Survey(NamedTuple):
 
 def survey(target: Target, prior: Prior, start: Array, starts: Array) -> tuple[Survey, Proposal]:
     """Survey a target that has no walls from `start` and further `starts`, given in w."""
+    for _ in range(3):
+        found, report = _survey(target, prior, start, starts)
+        if not report.higher or len(found.peaks) > 1:
+            break
+        # The optimiser had stalled, or stopped on a bump beside a better fit.
+        _, u = max(report.higher, key=lambda place: place[0])
+        start = found.shape(target).coordinates.to_w(u[None])[0]
+    outposts = [] if report.flat.any() else report.outposts
+    return found._replace(flat=report.flat), _first_proposal(target, found.peaks, outposts)
+
+
+def _survey(target: Target, prior: Prior, start: Array, starts: Array) -> tuple[Survey, Report]:
     differences = not target.model.function.has_jacobian
     first, wrong = _first(target, start, differences), np.zeros(target.n, bool)
     checked = _check(target, first)
@@ -69,10 +82,9 @@ def survey(target: Target, prior: Prior, start: Array, starts: Array) -> tuple[S
         wrong,
         np.zeros(target.n, bool),
         float(best.F[: target.m] @ best.F[: target.m]),
+        float(np.linalg.norm(_rounding(target, best)) / np.sqrt(target.m)),
     )
-    report = scout(found.shape(target), peaks[0], prior.widths())
-    outposts = [] if report.flat.any() else report.outposts
-    return found._replace(flat=report.flat), _first_proposal(target, peaks, outposts)
+    return found, scout(found.shape(target), peaks[0], prior.widths())
 
 
 def _first(target: Target, start: Array, differences: bool) -> Optimum:
@@ -86,12 +98,17 @@ def _check(target: Target, at: Optimum) -> jacobian.Check:
     return jacobian.check(target, at.u, at.F, at.G, at.weights, peak(target, at).R)
 
 
+def _rounding(target: Target, at: Optimum) -> Array:
+    """About the rounding error of each weighted residual, judged by the size of its terms."""
+    return np.finfo(float).eps * (np.abs(at.G[: target.m]) @ np.abs(at.u))
+
+
 def _check_noise(target: Target, best: Optimum) -> None:
     """Refuse to infer the noise of residuals that the model can make vanish."""
     if target.noise.groups is None:
         return
     F, G = best.F[: target.m], best.G[: target.m]
-    rounding = 30 * np.finfo(float).eps * (np.abs(G) @ np.abs(best.u))
+    rounding = 30 * _rounding(target, best)
     exact = target.noise.squares(F[None]) <= target.noise.squares(rounding[None])
     for group, size in enumerate(target.noise.sizes):
         which = "" if len(target.noise.sizes) == 1 else " of one of the groups"

@@ -5,6 +5,8 @@ Cost is counted in model calls and problem size, never by the clock, so that a s
 
 from __future__ import annotations
 
+import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,18 +18,26 @@ from .._moves.hamiltonian import LONGEST_PATH, Hamiltonian
 from .._moves.mixture import Mixture
 from .._target.target import State, Target
 from .._types import Array
-from .pool import Pool, from_trials
+from .pool import Pool
 
 Local = GaussNewton | Curved | Hamiltonian
-Move = Local | Mixture
-_ACCEPTANCE = 0.75
-_LONGEST_STAY = 30  # against the typical one
+_ACCEPTANCE = 0.82
 
 
 class Trial(NamedTuple):
     move: Any  # as it was tuned
-    states: State  # ((steps + 1) * k, ...) from the start on, step after step
+    start: State
+    visited: State  # (steps * k, ...), step after step
     calls: float  # per chain and step
+
+    @property
+    def steps(self) -> int:
+        return len(self.visited.u) // len(self.start.u)
+
+    @property
+    def end(self) -> State:
+        count = len(self.visited.u)
+        return take(self.visited, np.arange(count - len(self.start.u), count))
 
 
 def call_cost(move: type, target: Target) -> float:
@@ -43,72 +53,39 @@ def least_cost(move: type, target: Target) -> float:
     return calls * call_cost(move, target)
 
 
-class Offers:
-    """The importance weights w = p / q of the mixture move's trials."""
-
-    def __init__(self, log_w: Array) -> None:
-        self._top = max(log_w.max(), -1e300)
-        self._w = np.sort(np.exp(log_w - self._top))
-        self._below = np.concatenate([[0], np.cumsum(self._w)])
-        # Above this there are too few trials to speak for the posterior (Ionides 2008).
-        level = min(self._below[-1] / np.sqrt(len(log_w)), self._w[-min(len(log_w), 3)])
-        self.ceiling = float(self._top + np.log(max(level, 1e-8)))
-
-    def excess(self, log_w: Array) -> Array:
-        return -np.expm1(np.minimum(self.ceiling - log_w, 0))
-
-    def progress(self, log_w: Array, weights: Array) -> float:
-        """The expected ESS per step, from the weights of points that stand for the posterior.
-
-        A chain leaves x with probability a = E min(1, w(z) / w(x)), and the autocorrelation time
-        is about E (2 - a) / a. The other move limits how long a chain can stick.
-        """
-        if not weights.any():
-            return 0.0
-        held, count = np.exp(np.minimum(log_w - self._top, 50)), len(self._w)
-        lighter = np.searchsorted(self._w, held)
-        leaving = (self._below[lighter] / np.maximum(held, 1e-300) + count - lighter) / count
-        typical = weights @ leaving / weights.sum()
-        time = 2 / np.maximum(leaving, max(typical / _LONGEST_STAY, 1e-6)) - 1
-        return float(weights.sum() / (weights @ time))
-
-
-def try_mixture(
-    rng: np.random.Generator, target: Target, move: Mixture, state: State, steps: int
-) -> tuple[State, Pool, Offers, float]:
-    """The chains' new state, the weighted trials, and the ESS per step that those promise."""
-    k = len(state.u)
-    jumps = move.steps(rng, target, state, steps)
-    log_w = jumps.log_weights[k:]
-    offers = Offers(log_w)
-    pool = from_trials(take(jumps.points, np.arange(k, k + len(log_w))), log_w, offers.ceiling)
-    promise = offers.progress(log_w, np.exp(log_w - max(log_w.max(), -1e300)))
-    return take(jumps.points, jumps.visited[-1]), pool, offers, promise
-
-
 def try_local(
-    rng: np.random.Generator, target: Target, move: Local, state: State, steps: int, budget: float
+    rng: np.random.Generator, target: Target, move: Local, state: State, budget: float
 ) -> Trial:
-    """At least `steps` steps, and more while they have used less than `budget` calls."""
+    """A step or two, and more while they have used less than `budget` calls."""
     first, k = target.model.calls, len(state.u)
     point: Any = move.start(target, state.u)
-    before, states, gradients = target.model.calls, [point.state], []
-    while len(states) <= steps or (target.model.calls - first < budget and len(states) < 1000):
+    before, states, gradients = target.model.calls, list[State](), []
+    least = 1 if isinstance(move, Curved) else 2
+    while len(states) < least or (target.model.calls - first < budget and len(states) < 1000):
         point, outcome = move.step(rng, target, point)
         states.append(point.state)
-        rate = float(np.mean(outcome > 0))
+        rate = np.count_nonzero(outcome) / k
         if isinstance(move, Hamiltonian):
             gradients.append(point.gradient)
-            factor = np.exp((rate - _ACCEPTANCE) * 1.5 / np.sqrt(len(states) - 1))
-            move = move._replace(
-                step_size=float(np.clip(move.step_size * factor, 1e-6, LONGEST_PATH))
-            )
+            size = move.step_size * math.exp((rate - _ACCEPTANCE) * 1.5 / math.sqrt(len(states)))
+            move = move._replace(step_size=min(max(size, 1e-6), LONGEST_PATH))
         elif isinstance(move, Curved):
-            move = move._replace(t=float(np.clip(move.t * np.exp(2 * (rate - 0.35)), 1e-3, 1)))
-    joined = State(*map(np.concatenate, zip(*states, strict=True)))
+            move = move._replace(t=min(max(move.t * math.exp(2 * (rate - 0.35)), 1e-3), 1.0))
+    visited = State(*map(np.concatenate, zip(*states, strict=True)))
+    if isinstance(move, Hamiltonian) and target.power == 1:
+        move = _refit_metric(move, visited.u, np.concatenate(gradients))
+    return Trial(move, state, visited, max(target.model.calls - before, 1) / len(visited.u))
+
+
+def try_tails(
+    rng: np.random.Generator, target: Target, move: Local, state: State, budget: float, power: float
+) -> Trial:
+    """The same on p to a power. The states come back with log p itself."""
     if isinstance(move, Hamiltonian):
-        move = _refit_metric(move, joined.u[k:], np.concatenate(gradients))
-    return Trial(move, joined, max(target.model.calls - before, 1) / (k * (len(states) - 1)))
+        widen = 1 / math.sqrt(power)
+        move = move._replace(axes=move.axes * widen, inverse=move.inverse / widen)
+    trial = try_local(rng, replace(target, power=power), move, state, budget)
+    return trial._replace(visited=trial.visited._replace(log_p=trial.visited.log_p / power))
 
 
 def _refit_metric(move: Hamiltonian, u: Array, gradient: Array) -> Hamiltonian:
@@ -133,14 +110,15 @@ def _refit_metric(move: Hamiltonian, u: Array, gradient: Array) -> Hamiltonian:
     return move._replace(centre=centre, axes=move.axes @ root, inverse=inverse)
 
 
-def progress(trial: Trial, k: int, pool: Pool) -> float:
+def progress(trial: Trial, pool: Pool) -> float:
     """ESS per step in the slowest directions, from the mean squared jump against the spread."""
     weights = pool.weights / pool.weights.sum()
     spread = np.column_stack([pool.state.u, pool.state.log_p])
     centre = weights @ spread
     limit = 2.5 * (weights @ np.abs(spread - centre))  # like ranks, this discounts far tails
     spread = np.clip(spread - centre, -limit, limit)
-    path = np.clip(np.column_stack([trial.states.u, trial.states.log_p]) - centre, -limit, limit)
+    path = np.concatenate([np.column_stack(states[:2]) for states in (trial.start, trial.visited)])
+    path, k = np.clip(path - centre, -limit, limit), len(trial.start.u)
     variance = weights @ spread**2 - (weights @ spread) ** 2
     jumps = np.nan_to_num(np.mean((path[k:] - path[:-k]) ** 2, axis=0) / (2 * variance), posinf=0)
     slowest = np.sort(jumps[:-1])[: 1 + len(jumps) // 4].mean()
