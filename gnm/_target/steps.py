@@ -97,6 +97,9 @@ class AxisDifferences:
         largest = np.maximum(np.abs(u), 1.0)
         size = np.clip(self._size, 4 * np.spacing(np.abs(u)), largest)
         found = calibrate(self._residuals, u, F, np.eye(len(u)), size, largest, self._enough)
+        if (unseen := np.isnan(found.roughness) & (size < 1e-20)).any():  # next to zero, not small
+            size = np.where(unseen, 1e-10, found.size)
+            found = calibrate(self._residuals, u, F, np.eye(len(u)), size, largest, self._enough)
         usable = found.roughness < 0.1
         self._size = np.where(usable, found.size, self._size)
         # A noisy model never gets smoother, so do not search again at every iteration.

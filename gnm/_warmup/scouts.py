@@ -58,11 +58,14 @@ def _falls_as_gaussian(target: Target, peak: Peak, steps: Array, depth: Array) -
         reach = np.sqrt(target.m * np.expm1(reach**2 / target.m))
     here = target.linearise(peak.u[None])
     weights = 1.0 if here.weights is None else here.weights[0]
-    linear = []
+    misfit = []
     for part in np.array_split(reach[:, None] * steps, 1 + len(steps) * target.m // BATCH_SIZE):
-        bend = (target.residuals(peak.u + part) - here.F - part @ here.G[0].T) * weights
-        linear.append(np.sqrt(linalg.dot(bend, bend)))
-    return np.concatenate(linear) < 0.08 * reach
+        rise = part @ here.G[0].T * weights
+        bend = (target.residuals(peak.u + part) - here.F) * weights - rise
+        misfit.append(np.sqrt([linalg.dot(rise, rise), linalg.dot(bend, bend)]))
+    # Where the peak's width was only a guess, the residuals do not rise as it says.
+    rise, bend = np.concatenate(misfit, axis=1)
+    return (bend < 0.08 * reach) & (rise > 0.9 * reach)
 
 
 def _walk(
