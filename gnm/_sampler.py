@@ -179,7 +179,7 @@ class sampler:
                 stack.callback(self._file.close)
                 stack.callback(self._file.append, chains)
             stack.enter_context(parallel(chains.target.model, workers, executor))
-            saved = (lambda: self._file.append(chains)) if safe else None
+            saved = (lambda: self._file.division_done(chains)) if safe else None
             chains.sample(steps, divs, bool(visual), saved)
         _warn_if_stuck(self.n_samples - before[0], self.n_accepted - before[1], chains)
 

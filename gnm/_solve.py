@@ -17,6 +17,7 @@ from ._running import identity
 from ._running.checkpoint import Checkpoint
 from ._running.evidence import Evidence
 from ._running.job import Job
+from ._running.pacing import Paced
 from ._running.progress import Progress, interactive
 from ._running.record import Description, Record
 from ._running.run import Run
@@ -94,14 +95,19 @@ def _drive(run: Run, options: Options, f: Array) -> Record:
     """Take a run to its end, with the checkpoint, workers and progress that were asked for."""
     with contextlib.ExitStack() as stack:
         checkpoint = progress = None
+        model = run.job.target.model
+        shown = interactive() if options.progress is None else options.progress
+        stack.callback(setattr, model, "runner", model.runner)
+        if (shown or options.checkpoint is not None) and not model.function.vectorized:
+            model.runner = Paced(model.function)
         if options.checkpoint is not None:
             marks = identity.marks(run.job, f, options.seed, options.chains)
             checkpoint = Checkpoint(options.checkpoint, run, marks)
             stack.callback(checkpoint.close)
-        stack.enter_context(parallel(run.job.target.model, options.workers, options.executor))
+        stack.enter_context(parallel(model, options.workers, options.executor))
         if checkpoint:
             checkpoint.attach()
-        if interactive() if options.progress is None else options.progress:
+        if shown:
             progress = Progress(run)
             stack.callback(progress.close)
         for _ in run.units():

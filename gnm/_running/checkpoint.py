@@ -1,134 +1,80 @@
 """Save a run every few seconds, and resume it.
 
-A save holds the run's state after its latest unit. With a slow model one unit can take hours, so
-the file also keeps the model's outputs since then. A resumed run repeats the unit with the same
-random numbers, asks for the same points, and finds them in this journal.
+A save holds the run's state after its latest whole unit, and the journal of model calls since.
 """
 
 from __future__ import annotations
 
-import hashlib
 import time
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from .. import _checks
-from .._arrays.batch import take
-from .._moves import backoff, curved, gauss_newton, hamiltonian, mixture, proposal
-from .._storage.log import Reader, Writer, interpreting
-from .._target.functions import Output
-from .._target.model import Runner, Serial
-from .._target.target import State
+from .._storage.reader import interpreting, refused
+from .._storage.writer import Frames, Writer
 from .._types import Array, PathLike
-from .._warmup import modes, plan, pool, rounds, survey
-from . import identity, run_file
+from . import identity, run_file, saves, stage_file
+from .journal import Journal
 from .record import Record
 from .run import Run, Stage
-from .sampling import Sampling
+from .trace import Trace
 
 SAVE_SECONDS = 2.0
-# Outputs that the model makes faster than this are cheaper to make again than to store.
-_JOURNAL_RATE = 1e6  # bytes per second
-_JOURNAL_CALL = 5e-4  # seconds per point
-_PIECE_SECONDS = 0.25
-
-_RECORDS = (
-    *run_file.RECORDS,
-    *(State, Output, Sampling, survey.Survey, modes.Peak, pool.Pool),
-    *(rounds.Warmup, rounds.Option, plan.Plan),
-    *(mixture.Mixture, proposal.Proposal, proposal.Patch, proposal.Layer, proposal.Students),
-    *(hamiltonian.Hamiltonian, curved.Curved, gauss_newton.GaussNewton, backoff.BackOff),
-)
+_STAGE = "stage."
 
 
 class _Snapshot(NamedTuple):
+    """A run between two units. It copies nothing: records are immutable and traces only grow."""
+
     stage: Stage
+    trace: Trace
     rows: Array
-    record: Record
     counters: dict[str, Any]
 
 
 class Checkpoint:
-    """Holds the file while the run goes on, and is the model's `Runner` meanwhile."""
+    """Holds the file while the run goes on. A file that exists puts the run where it had got to."""
 
     def __init__(self, path: PathLike, run: Run, marks: dict[str, Any]) -> None:
         self._run, self._model, self._name = run, run.job.target.model, path
-        self._journal: dict[str, Output] = {}  # read from the file
-        self._unsaved: list[Any] = []  # made since the last save
-        self._waiting: _Snapshot | None = None
-        self._written: tuple[Stage, int] = (Stage(), 0)
-        self._seconds, self._failed = np.inf, False  # per point
-        self._inner: Runner = self._model.runner
+        self._marks, self._compactor = marks, saves.Compactor()
+        self._entries: list[Any] = []
+        self._journal: Journal | None = None
+        self._result: Record | None = None
+        self._full = False
         self._writer = Writer(path)
         try:
-            if self._writer.path.exists() and self._writer.path.stat().st_size:
-                self._resume(marks)
+            if self._writer.found:
+                self._resume()
             else:
-                first = {"kind": "run", "identity": marks}
-                self._writer.create([first, *self._frames(self._snapshot())])
+                self._writer.create(self._frames(self._snapshot(), None))
         except BaseException:
             self._writer.close()
             raise
+        self._latest = self._written = self._snapshot()
         self._due = time.monotonic() + SAVE_SECONDS
 
     def attach(self) -> None:
         """Put the journal between the model and whatever evaluates it."""
-        self._inner, self._model.runner = self._model.runner, self
+        with interpreting(self._name):
+            self._journal = Journal(self._model.runner, self._entries, self._save_if_due)
+        self._model.runner, self._entries = self._journal, []
 
     def unit_done(self) -> None:
-        self._waiting, self._unsaved, self._journal = self._snapshot(), [], {}
+        assert self._journal is not None
+        self._journal.clear()
+        self._latest = self._snapshot()
         self._save_if_due()
 
     def finish(self, record: Record) -> None:
-        """Save the verdict. The state stays that after the last whole unit."""
-        waiting = self._waiting or self._last
-        self._waiting = waiting._replace(record=record)
+        """Note the verdict. The state stays that after the last whole unit."""
+        self._result = record
 
     def close(self) -> None:
         try:
-            if not self._failed:
+            if not self._full:
                 self._save()
         finally:
             self._writer.close()
-
-    def run(self, x: Array, jacobian: bool, m: int | None) -> Iterable[Output]:
-        start = 0
-        while self._journal and start < len(x):
-            known = self._journal.get(_key(x[start], jacobian))
-            if known is None or start + len(known.f) > len(x):
-                break
-            end = start + len(known.f)
-            if self._journal.get(_key(x[start:end], jacobian)) is not known:
-                break
-            yield take(known, np.arange(len(known.f)))
-            start = end
-        # A loop over a slow model hands back nothing until it ends, so give it short batches.
-        looped = isinstance(self._inner, Serial) and not self._model.function.vectorized
-        while start < len(x):
-            size = int(max(1, _PIECE_SECONDS / self._seconds)) if looped else len(x)
-            clock = time.perf_counter()
-            for output in self._inner.run(x[start : start + size], jacobian, m):
-                points, seconds = x[start : start + len(output.f)], time.perf_counter() - clock
-                self._seconds = max(seconds / len(points), 1e-9) if looped else self._seconds
-                self._note(points, output, seconds)
-                start += len(points)
-                yield output
-                clock = time.perf_counter()
-
-    def _note(self, x: Array, output: Output, seconds: float) -> None:
-        size = output.f.nbytes + (0 if output.J is None else output.J.nbytes)
-        # Workers finish side by side, so one piece's wait says little: judge by a running mean.
-        cost = seconds / max(_JOURNAL_CALL * len(x), size / _JOURNAL_RATE)
-        self._costly = cost if cost > self._costly else 0.95 * self._costly + 0.05 * cost
-        if self._costly > 1:
-            jacobian = output.J is not None
-            copy = take(output, np.arange(len(x)))
-            self._unsaved.append([_key(x[0], jacobian), _key(x, jacobian), copy])
-        self._save_if_due()
-
-    _costly = 0.0
 
     def _snapshot(self) -> _Snapshot:
         run, model = self._run, self._model
@@ -136,62 +82,65 @@ class Checkpoint:
             "random": _checks.random_state(run.rng),
             "counts": [model.calls, model.not_finite],
         }
-        self._last = _Snapshot(run.stage, run.trace.draws, run.outline(), counters)
-        return self._last
+        return _Snapshot(run.stage, run.trace, run.trace.draws, counters)
 
-    def _frames(self, snapshot: _Snapshot) -> Iterable[dict[str, Any]]:
-        """What has changed since the last save."""
-        (old, length), new = self._written, snapshot.stage
-        restart = new.restarts != old.restarts or not length
-        changed = {
-            f"stage.{name}": part
-            for name, part, before in zip(new._fields, new, old, strict=True)
-            if part is not before
-        }
-        rows = snapshot.rows[:, 0 if restart else length :]
-        return run_file.frames(
-            rows, snapshot.record, restart=restart, **changed, **snapshot.counters
-        )
+    def _frames(self, new: _Snapshot, old: _Snapshot | None) -> Frames:
+        """What has changed since `old`; everything, if that is None."""
+        values = {"result": run_file.stored(self._result or self._run.outline()), **new.counters}
+        if old is None:
+            values.update(kind="run", identity=self._marks)
+        for i, name in enumerate(Stage._fields):
+            if old is None or new.stage[i] is not old.stage[i]:
+                values[_STAGE + name] = stage_file.flatten(new.stage[i])
+        at = old.rows.shape[1] if old is not None and old.trace is new.trace else 0
+        return saves.frames(new.rows[:, at:], at, values)
 
     def _save_if_due(self) -> None:
         if time.monotonic() >= self._due:
-            self._save()
+            try:
+                self._save()
+            except OSError:
+                self._full = True
+                raise
             self._due = time.monotonic() + SAVE_SECONDS
 
     def _save(self) -> None:
-        self._failed = True  # a save that stops half way must not be followed by another
-        if self._waiting is not None:
-            for frame in self._frames(self._waiting):
-                self._writer.append(frame)
-            self._written = self._waiting.stage, self._waiting.rows.shape[1]
-        if self._unsaved:
-            self._writer.append({"calls": self._unsaved})
-        self._waiting, self._unsaved, self._failed = None, [], False
+        new, writer, journal = self._latest, self._writer, self._journal
+        if new is not self._written or self._result is not None:
+            if not self._compactor.rewrite(writer, new.rows, lambda: self._frames(new, None)):
+                writer.append(self._frames(new, self._written))
+            self._written = new
+        if journal is not None and journal.unsaved:
+            writer.append([{"calls": journal.unsaved}])
+            journal.unsaved = []
 
-    def _resume(self, marks: dict[str, Any]) -> None:
-        run = self._run
-        with interpreting(self._name):
-            latest, trace, calls, end = run_file.read(Reader(self._name, _RECORDS))
-            identity.compare(self._name, latest.get("identity"), marks)
-            stage = Stage(**{key[6:]: latest[key] for key in latest if key.startswith("stage.")})
+    def _resume(self) -> None:
+        run, name = self._run, self._name
+        with interpreting(name):
+            latest, trace, self._entries, end = saves.read(name, "run", journal=True)
+            identity.compare(name, latest.get("identity"), len(trace.draws), self._marks)
+            stage, self._marks = self._stage(latest), latest["identity"]
+            job = run.job._replace(
+                chains=len(trace.draws), warm_chains=int(self._marks["warm-up chains"])
+            )
             rng = _checks.restore_generator(latest["random"])
-            counts = [int(count) for count in latest["counts"]]
-            for first, whole, output in calls:
-                self._journal[first] = self._journal[whole] = Output(*output)
-            now = stage.sampling or stage.warm
+            calls, not_finite = map(int, latest["counts"])
+            now, check = stage.sampling or stage.warm, None
             if now is not None and stage.survey is not None:
-                target, state = stage.survey.shape(run.job.target), State(*now.state)
-        if now is not None:
-            identity.compare_density(self._name, target, state)
-        run.stage, run.trace, run.rng = stage, trace, rng
-        run.job = run.job._replace(
-            chains=len(trace.draws), warm_chains=latest["identity"]["warm chains"]
-        )
-        self._model.calls, self._model.not_finite = counts
-        self._written = stage, trace.length
-        self._snapshot()
+                check = stage.survey.shape(job.target), now.state
+        if check is not None:  # outside the block above, since it calls the user's model
+            identity.compare_density(name, *check)
         self._writer.resume(end)
+        run.job, run.stage, run.trace, run.rng = job, stage, trace, rng
+        self._model.calls, self._model.not_finite = calls, not_finite
 
-
-def _key(x: Array, jacobian: bool) -> str:
-    return hashlib.blake2b(x.tobytes() + bytes([jacobian]), digest_size=12).hexdigest()
+    def _stage(self, latest: dict[str, Any]) -> Stage:
+        fields = {key[len(_STAGE) :]: latest[key] for key in latest if key.startswith(_STAGE)}
+        try:
+            return stage_file.rebuild({**stage_file.flatten(Stage()), "fields": fields})
+        except stage_file.OtherRelease:
+            raise refused(
+                self._name,
+                "was written by a release of gnm whose warm-up differs, so this one cannot go on "
+                "with it. gnm.load opens its draws; to go on, use that release",
+            ) from None

@@ -5,19 +5,18 @@ The model is judged by its values, within rounding: its code may change, or run 
 
 from __future__ import annotations
 
-import os
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from .._storage.reader import refused
 from .._target.target import State, Target
 from .._types import Array, PathLike
 from .job import Job
 
 _RESIDUALS = "model or data"
-_EXEMPT = ("warm chains",)
-_OPTIONAL = ("seed", "chains")  # left out of a later call, they are taken from the file
+_FROM_FILE = ("seed", "chains")  # where a later call leaves them out
 
 
 def marks(job: Job, f: Array, seed: Any, chains: int | None) -> dict[str, Any]:
@@ -27,7 +26,7 @@ def marks(job: Job, f: Array, seed: Any, chains: int | None) -> dict[str, Any]:
     return {
         "parameter names": job.description.names,
         "start": job.x0,
-        "fixed parameters": job.description.fixed,
+        "fixed parameters": [list(pair) for pair in sorted(job.description.fixed.items())],
         "noise or groups": None if groups is None else _digest(groups + 1.0),
         "bounds": np.array([prior.low, prior.high]),
         "prior": np.concatenate(
@@ -39,7 +38,7 @@ def marks(job: Job, f: Array, seed: Any, chains: int | None) -> dict[str, Any]:
         "back-off": list(job.rule),
         "seed": int(seed) if isinstance(seed, int | np.integer) else None,
         "chains": chains,
-        "warm chains": job.warm_chains,
+        "warm-up chains": job.warm_chains,
     }
 
 
@@ -61,21 +60,24 @@ def _digest(values: Array) -> Array:
     )
 
 
-def compare(path: PathLike, stored: dict[str, Any] | None, ours: dict[str, Any]) -> None:
+def compare(
+    path: PathLike, stored: dict[str, Any] | None, chains: int, ours: dict[str, Any]
+) -> None:
+    """Raise unless the marks of a file, which has this many chains, are `ours`."""
     if stored is None:
-        raise ValueError(
-            f"{os.fspath(path)} is a saved Posterior, not a checkpoint: open it with gnm.load, or "
-            "choose another path. It was left as it is."
+        raise refused(
+            path,
+            "is a saved Posterior, not a checkpoint: open it with gnm.load, or choose another path",
         )
     for what, new in ours.items():
-        old = stored[what]
-        if what in _EXEMPT or (what in _OPTIONAL and None in (old, new)):
+        if what == "warm-up chains" or (what in _FROM_FILE and new is None):
             continue
+        old = chains if what == "chains" else stored[what]
         if isinstance(new, np.ndarray):
-            slack = 1e-10 * np.median(np.abs(new)) if what == _RESIDUALS else 0.0
-            same = np.shape(old) == new.shape and np.allclose(
-                old, new, 1e-8 if slack else 1e-11, slack
-            )
+            rtol, atol = 1e-11, 0.0
+            if what == _RESIDUALS:  # differences of nearly equal numbers round badly
+                rtol, atol = 1e-8, 1e-10 * float(np.median(np.abs(new)))
+            same = np.shape(old) == new.shape and np.allclose(old, new, rtol, atol, equal_nan=True)
         else:
             same = not isinstance(old, np.ndarray) and old == new
         if not same:
@@ -90,7 +92,8 @@ def compare_density(path: PathLike, target: Target, state: State) -> None:
 
 
 def _foreign(path: PathLike, what: str) -> ValueError:
-    return ValueError(
-        f"{os.fspath(path)} is the checkpoint of another fit: it differs in its {what}. Choose "
-        "another path, or delete it to start again. It was left as it is."
+    return refused(
+        path,
+        f"is the checkpoint of another fit: it differs in its {what}. Choose another path, or "
+        "delete it to start again",
     )

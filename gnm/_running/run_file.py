@@ -1,57 +1,23 @@
-"""The part of a run's file that makes a `Posterior`: the draws, and the record without them."""
+"""The part of a run's file that makes a `Posterior`: the draws, and the record without them.
+
+The keys here are those of docs/format.md. They are spelt out, and not taken from the types in
+`record`, so that files keep opening when those change.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .._arrays.diagnostics import diagnose
-from .._storage.log import Reader, Writer, interpreting
+from .._storage.reader import interpreting
+from .._storage.writer import Writer
 from .._types import Array, PathLike
+from . import saves
 from .record import Description, Mode, MoveUse, Record, Verdict
-from .trace import Trace, assemble, pieces
 
-RECORDS = (Description, Mode, MoveUse, Record, Verdict)
-
-
-class Content(NamedTuple):
-    """A file up to its last complete save."""
-
-    latest: dict[str, Any]  # the last value of each key
-    trace: Trace
-    calls: list[Any]  # the model's outputs since then
-    end: int  # the byte at which to go on writing
-
-
-def frames(rows: Array, record: Record, **more: Any) -> Iterator[dict[str, Any]]:
-    """One save. Its draws count only once the last frame, which has the record, is whole."""
-    *others, last = pieces(rows)
-    for piece in others:
-        yield {"draws": piece}
-    yield {"draws": last, "record": record._replace(draws=record.draws[:, :0], noise=None), **more}
-
-
-def read(reader: Reader) -> Content:
-    latest: dict[str, Any] = {}
-    parts: list[Array] = []
-    pending: list[Array] = []
-    calls: list[Any] = []
-    end = 0
-    for frame in reader:
-        if "draws" in frame:
-            pending.append(frame.pop("draws"))
-        if "record" in frame:
-            parts = pending if frame.pop("restart", False) else [*parts, *pending]
-            pending, calls = [], []
-        calls += frame.pop("calls", [])
-        latest.update(frame)
-        if latest["kind"] != "run":
-            raise ValueError(f"{reader.path} holds a sampler's chain: use sampler.load")
-        if not pending:
-            end = reader.end
-    return Content(latest, assemble(parts), calls, end)
+T = TypeVar("T")
 
 
 def save_record(path: PathLike, record: Record) -> None:
@@ -60,32 +26,89 @@ def save_record(path: PathLike, record: Record) -> None:
         rows = np.concatenate([rows, record.noise], axis=2)
     writer = Writer(path)
     try:
-        writer.create([{"kind": "run"}, *frames(rows, record)])
+        writer.create(saves.frames(rows, 0, {"kind": "run", "result": stored(record)}))
     finally:
         writer.close()
 
 
 def load_record(path: PathLike) -> Record:
     with interpreting(path), np.errstate(all="ignore"):
-        latest, trace, *_ = read(Reader(path, RECORDS))
-        record: Record = latest["record"].with_rows(trace.draws)
-        _check(record)
-        if np.isnan(record.verdict.ess).all():  # saved on the way
+        latest, trace, *_ = saves.read(path, "run")
+        record = _restored(latest["result"], trace.draws)
+        if trace.length and np.isnan(record.verdict.ess).all():  # saved on the way
             verdict = Verdict(*diagnose(record.draws), record.verdict.reasons)
             record = record._replace(verdict=verdict)
     return record
 
 
-def _check(record: Record) -> None:
-    description, n = record.description, len(record.description.names)
-    vectors = [record.mode, *record.verdict[:3], *[mode.location for mode in record.modes]]
-    texts = [*description.names, *description.fixed, *(description.groups or [])]
-    texts += [*record.notes, *record.verdict.reasons, *[move.name for move in record.moves]]
-    if (
-        not n
-        or record.draws.shape[2] != n
-        or any(vector.shape != (n,) for vector in vectors)
-        or not all(isinstance(text, str) for text in texts)
-        or (record.noise is not None and record.noise.shape[2] != len(description.groups or []))
-    ):
-        raise ValueError("the parts of the record do not fit together")
+def stored(record: Record) -> dict[str, Any]:
+    description, verdict = record.description, record.verdict
+    return {
+        "names": description.names,
+        "fixed": list(description.fixed.items()),
+        "groups": description.groups,
+        "residuals": description.residuals,
+        "dropped": description.dropped,
+        "mode": record.mode,
+        "ess": verdict.ess,
+        "tail_ess": verdict.tail_ess,
+        "rhat": verdict.rhat,
+        "reasons": verdict.reasons,
+        "notes": record.notes,
+        "call_count": record.calls,
+        "moves": [[move.name, move.share, move.acceptance] for move in record.moves],
+        "modes": [[mode.location, mode.weight, mode.error] for mode in record.modes],
+        "starts": record.starts,
+        "evidence": record.evidence,
+    }
+
+
+def _restored(result: dict[str, Any], rows: Array) -> Record:
+    names, evidence = _texts(result["names"]), result["evidence"]
+    groups = None if result["groups"] is None else _texts(result["groups"])
+    if not names or not result["modes"] or rows.shape[2] < len(names) + len(groups or []):
+        raise ValueError("the result does not fit its draws")
+
+    def vector(value: Any) -> Array:
+        return _only(np.ndarray, value).astype(float).reshape(len(names))
+
+    return Record(
+        description=Description(
+            names=names,
+            fixed={_only(str, name): float(value) for name, value in result["fixed"]},
+            groups=groups,
+            residuals=_count(result["residuals"]),
+            dropped=_count(result["dropped"]),
+        ),
+        draws=rows,
+        noise=None,
+        mode=vector(result["mode"]),
+        verdict=Verdict(
+            ess=vector(result["ess"]),
+            tail_ess=vector(result["tail_ess"]),
+            rhat=vector(result["rhat"]),
+            reasons=_texts(result["reasons"]),
+        ),
+        notes=_texts(result["notes"]),
+        calls=_count(result["call_count"]),
+        moves=[MoveUse(_only(str, name), float(a), float(b)) for name, a, b in result["moves"]],
+        modes=[Mode(vector(x), float(a), float(b)) for x, a, b in result["modes"]],
+        starts=_count(result["starts"]),
+        evidence=None if evidence is None else [float(evidence[0]), float(evidence[1])],
+    ).with_rows(rows)
+
+
+def _only(kind: type[T], value: Any) -> T:
+    if not isinstance(value, kind):
+        raise TypeError(f"expected {kind.__name__}, got {type(value).__name__}")
+    return value
+
+
+def _texts(value: Any) -> list[str]:
+    return [_only(str, text) for text in _only(list, value)]
+
+
+def _count(value: Any) -> int:
+    if not 0 <= _only(int, value) < 2**63:
+        raise ValueError("a count is out of range")
+    return value

@@ -9,22 +9,31 @@ from __future__ import annotations
 import contextlib
 import os
 import pickle
-import time
+import queue
 import uuid
 from collections.abc import Iterable, Iterator
-from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
+from concurrent.futures import (
+    BrokenExecutor,
+    Executor,
+    Future,
+    ThreadPoolExecutor,
+)
 from typing import Any
 
 import numpy as np
 
 from .. import _checks
+from .._messages import add_note
 from .._types import Array
 from .functions import Function, Output
-from .model import Model, Serial, join
+from .model import Model
+from .worker_side import Done, Missing, Raised, evaluate, gnm_task, start_local
 
 _TASK_SECONDS = 0.25  # longer tasks balance the load badly and lose more when they are killed
-_SHORTEST_TASK_SECONDS = 0.01  # shorter ones are mostly overhead
+_SHORTEST_TASK_SECONDS = 0.005  # shorter ones are mostly overhead
+_ASSUMED_SIZE = 64  # of a pool that does not say
 _MOST_TASKS = 4096
+_SMALL_PAYLOAD = 2**14  # bytes of a pickled function that may as well go with every task
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
@@ -34,117 +43,131 @@ _THREAD_VARIABLES = (
     "NUMBA_NUM_THREADS",
     "NUMEXPR_NUM_THREADS",
 )
-_installed: dict[str, Function] = {}  # in a worker: the functions of the latest runs
 
 
-def _install(token: str, payload: bytes) -> None:
-    _installed[token] = pickle.loads(payload)
-    for old in list(_installed)[:-4]:
-        _installed.pop(old, None)
-
-
-def _start_worker(token: str, payload: bytes, parent: int) -> None:
-    """Install the function in a local worker, which must not outlive a killed run."""
-    import threading
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
-        os._exit(1)
-
-    if os.name == "posix":
-        threading.Thread(target=watch, daemon=True).start()
-    _install(token, payload)
-
-
-def _task(
-    function: Function | tuple[str, bytes | None], x: Array, jacobian: bool, m: int | None, _: int
-) -> tuple[Output, float] | None:
-    """The output and the time taken, or None if this worker lacks the function.
-
-    The last argument makes each task unique, since Dask reuses the result of an equal one.
-    """
-    if isinstance(function, tuple):
-        token, payload = function
-        if token not in _installed:
-            if payload is None:
-                return None
-            _install(token, payload)
-        function = _installed[token]
-    start = time.perf_counter()
-    with np.errstate(all="ignore"):
-        output = join(Serial(function).run(x, jacobian, m))
-    return output, time.perf_counter() - start
+class WorkerTraceback(Exception):
+    """The cause of an exception that the model raised in another process."""
 
 
 class Pool:
-    """A `Runner` on an executor. `size` is its number of workers, where that is known."""
+    """A `Runner` on an executor, or on so many local workers if that is None."""
 
-    def __init__(self, function: Function, executor: Executor | None, size: int | None) -> None:
-        self._function, self._size = function, size
-        self._token, self._payload = uuid.uuid4().hex, b""
-        self._seconds: float | None = None  # per point
-        self._submitted = 0
-        self._threads, self._own = isinstance(executor, ThreadPoolExecutor), executor is None
-        if not self._threads:
-            self._payload = _pickled(function)
-        self._executor: Any = executor or self._local_executor()
+    def __init__(self, function: Function, executor: Executor | None, workers: int) -> None:
+        self._function, self._own = function, executor is None
+        self._threads = isinstance(executor, ThreadPoolExecutor)
+        self._token, self._submitted = uuid.uuid4().hex, 0
+        self._payload = b"" if self._threads else _pickled(function)
+        self._seconds: dict[bool, float] = {}  # per point, without and with the Jacobian
+        self._executor: Any = self._local_executor(workers) if executor is None else executor
+        # The standard library's pools and loky's have their size here; a cluster's can change.
+        self._size: int | None = getattr(self._executor, "_max_workers", None)
 
-    def _local_executor(self) -> Executor:
+    def _local_executor(self, workers: int) -> Executor:
         import loky
 
-        threads = str(max(1, loky.cpu_count() // (self._size or 1)))
-        return loky.ProcessPoolExecutor(
-            self._size,
-            initializer=_start_worker,
+        share = max(1, loky.cpu_count() // workers)
+        limits = {name: os.environ.get(name, "") for name in _THREAD_VARIABLES}
+        executor = loky.ProcessPoolExecutor(
+            workers,
+            initializer=start_local,
             initargs=(self._token, self._payload, os.getpid()),
-            env={name: os.environ.get(name, threads) for name in _THREAD_VARIABLES},
+            env={
+                name: str(min(int(own) or share, share) if own.isdecimal() else share)
+                for name, own in limits.items()
+            },
         )
+        executor.submit(int)  # starts them, while this process imports its optimiser
+        return executor
 
     def close(self) -> None:
         if self._own:
             self._executor.shutdown(wait=True, kill_workers=True)
 
     def run(self, x: Array, jacobian: bool, m: int | None) -> Iterable[Output]:
-        parts = np.array_split(x, self._tasks(len(x)) if m else 1)
-        futures: list[Future[Any]] = []
+        parts = np.array_split(x, self._tasks(len(x), jacobian) if m else 1)
+        running: dict[Future[Any], int] = {}
+        finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
+        results: dict[int, Done] = {}
+        # A worker that lacks the function would send back task after task at once. So one part
+        # carries the function on its account, and the others wait until that one is done.
+        carriers: dict[str, int] = {}
+        waiting: dict[int, list[int]] = {}
+
+        def submit(i: int, carry: bool = False) -> None:
+            future = self._submit(parts[i], jacobian, m, carry)
+            running[future] = i
+            future.add_done_callback(finished.put)
+
+        def collect() -> None:
+            future = finished.get()
+            i, result = running.pop(future), future.result()
+            if isinstance(result, Raised):
+                raise _rebuilt(result) from WorkerTraceback(f"\n{result.traceback}")
+            if not isinstance(result, Missing):
+                results[i] = result
+                for j in waiting.pop(i, []):
+                    submit(j)
+            elif carriers.get(result.worker) in waiting:
+                waiting[carriers[result.worker]].append(i)
+            else:
+                carriers[result.worker], waiting[i] = i, []
+                submit(i, carry=True)
+
         try:
-            futures += [self._submit(part, jacobian, m, None) for part in parts]
-            resent = set()
-            for i, part in enumerate(parts):
-                while (result := futures[i].result()) is None:
-                    # Send the function with every task that has come back without it so far.
-                    for j in range(i, len(parts)):
-                        done = j not in resent and futures[j].done()
-                        if done and not futures[j].exception() and futures[j].result() is None:
-                            futures[j] = self._submit(parts[j], jacobian, m, self._payload)
-                            resent.add(j)
-                self._seconds = max(result[1] / len(part), 1e-9)
-                yield result[0]
-        except BrokenExecutor as error:
-            raise RuntimeError(
-                "a worker died while it evaluated the model: the model crashed its process, ran "
-                "out of memory, or could not be loaded there. Run with workers=1 to see why"
-            ) from error
+            for i in range(len(parts)):
+                submit(i)
+            seconds = 0.0
+            for i in range(len(parts)):
+                while i not in results:
+                    collect()
+                seconds += results[i].seconds
+                yield results.pop(i).output
+            # Slow to fall: a few quick points outside the domain say little about the rest.
+            self._seconds[jacobian] = max(seconds / len(x), self._seconds.get(jacobian, 0) / 2)
+        except Exception as error:
+            if isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker":
+                raise RuntimeError(
+                    "a worker died while it evaluated the model: the model crashed its process, "
+                    "or it ran out of memory. Run without workers to see why"
+                ) from error
+            raise
         finally:
-            for future in futures:
+            for future in running:
                 future.cancel()
 
-    def _tasks(self, points: int) -> int:
-        if self._seconds is None:
-            return min(points, self._size or _MOST_TASKS)
-        seconds = points * self._seconds
-        if self._size is None:
-            return int(np.clip(seconds / _SHORTEST_TASK_SECONDS, 1, min(points, _MOST_TASKS)))
-        rounds = 1 + int(seconds / (self._size * _TASK_SECONDS))
-        return min(points, self._size * rounds, _MOST_TASKS)
+    def _tasks(self, points: int, jacobian: bool) -> int:
+        size = self._size or _ASSUMED_SIZE
+        if self._function.vectorized:  # it may round by the size of its batch: use no clock
+            return min(points, size)
+        if jacobian not in self._seconds:
+            return min(points, 4 * size)
+        seconds = points * self._seconds[jacobian]
+        tasks = size * (1 + int(seconds / (size * _TASK_SECONDS)))
+        if self._size is None or size > 4:
+            tasks = min(tasks, 2 + int(seconds / _SHORTEST_TASK_SECONDS))
+        return min(points, tasks, _MOST_TASKS)
 
-    def _submit(
-        self, x: Array, jacobian: bool, m: int | None, payload: bytes | None
-    ) -> Future[Any]:
+    def _submit(self, x: Array, jacobian: bool, m: int | None, carry: bool) -> Future[Any]:
+        if self._threads:
+            return self._executor.submit(evaluate, self._function, x, jacobian, m)
         self._submitted += 1
-        function = self._function if self._threads else (self._token, payload)
-        return self._executor.submit(_task, function, x, jacobian, m, self._submitted)
+        carry = carry or (not self._own and len(self._payload) <= _SMALL_PAYLOAD)
+        payload = self._payload if carry else None
+        return self._executor.submit(
+            gnm_task, self._token, payload, x, jacobian, m, self._submitted
+        )
+
+
+def _rebuilt(raised: Raised) -> BaseException:
+    """The model's exception, or a stand-in if its type cannot be rebuilt from its pickle."""
+    try:
+        error = pickle.loads(raised.pickled)
+    except Exception:
+        error = RuntimeError(f"the model raised {raised.line}")
+    for note in raised.notes:
+        if note not in getattr(error, "__notes__", []):
+            add_note(error, note)
+    return error
 
 
 def _pickled(function: Function) -> bytes:
@@ -152,7 +175,7 @@ def _pickled(function: Function) -> bytes:
 
     try:
         return cloudpickle.dumps(function)
-    except (pickle.PicklingError, TypeError, RuntimeError) as error:
+    except (pickle.PicklingError, TypeError, RuntimeError, ValueError) as error:
         raise TypeError(
             f"the model or its data cannot be sent to other processes ({error}): open files and "
             "connections inside the model, or use executor=ThreadPoolExecutor()"
@@ -161,7 +184,8 @@ def _pickled(function: Function) -> bytes:
 
 def check_workers(workers: Any, executor: Any) -> int:
     workers = _checks.count("workers", workers, 1)
-    if executor is not None and not callable(getattr(executor, "submit", None)):
+    usable = callable(getattr(executor, "submit", None)) and not isinstance(executor, type)
+    if executor is not None and not usable:
         raise TypeError(f"executor must be a concurrent.futures.Executor, got {executor!r:.80}")
     if executor is not None and workers > 1:
         raise ValueError("give workers or executor, not both")
@@ -176,7 +200,7 @@ def parallel(model: Model, workers: int, executor: Executor | None) -> Iterator[
         return
     if executor is not None and not isinstance(executor, Executor):
         executor = getattr(executor, "get_executor", lambda: executor)()  # a Dask client
-    serial, pool = model.runner, Pool(model.function, executor, None if executor else workers)
+    serial, pool = model.runner, Pool(model.function, executor, workers)
     model.runner = pool
     try:
         yield
