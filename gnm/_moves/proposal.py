@@ -1,6 +1,7 @@
 """The density from which the mixture move proposes: Student-t mixtures, bent by polynomial maps.
 
-A `Patch` draws y from `Students`, passes it outward through its `Layer`s, and scales it to u.
+A `Patch` draws y from `Students`, passes it outward through its `Layer`s, and scales it to u
+or to its `Logs`.
 Each layer is triangular, so it is invertible whatever its coefficients are, and its Jacobian
 determinant is a product. Inside this module points are columns, (n, N), which suits small n.
 """
@@ -128,25 +129,56 @@ class Layer(NamedTuple):
             np.multiply(terms[self.parents[term]], value, out=terms[term])
 
 
+class Logs(NamedTuple):
+    """Logarithms of some coordinates, in which products and ratios are straight.
+
+    Beyond the range that warm-up has seen they go on linearly, so no trial is wildly far out.
+    """
+
+    rows: Array  # (p,)
+    sign: Array  # (p, 1)
+    low: Array  # (p, 1) of sign * u
+    high: Array
+
+    def outward(self, inner: Array) -> Array:
+        u, z = inner.copy(), inner[self.rows]
+        kept = np.minimum(np.maximum(z, np.log(self.low)), np.log(self.high))
+        u[self.rows] = self.sign * np.exp(kept) * (1 + z - kept)
+        return u
+
+    def inward(self, u: Array) -> tuple[Array, Array]:
+        """The inner points, and log |d inner / d u| for each of the rows."""
+        inner, v = u.copy(), self.sign * u[self.rows]
+        kept = np.minimum(np.maximum(v, self.low), self.high)
+        logs = np.log(kept)
+        inner[self.rows] = logs + v / kept - 1
+        return inner, -logs
+
+
 class Patch(NamedTuple):
     """A density on u that covers one mode."""
 
     centre: Array  # (n,)
-    axes: Array  # (n, n): u = centre + axes z
+    axes: Array  # (n, n): u, or its logs, = centre + axes z
     inverse: Array
     log_det: float  # of the inverse
     layers: list[Layer]  # outermost first
     base: Students
+    logs: Logs | None = None
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         z = self.base.draw(rng, count)
         for layer in reversed(self.layers):
             z = layer.outward(z)
-        return self.axes @ z + self.centre[:, None]
+        u = self.axes @ z + self.centre[:, None]
+        return u if self.logs is None else self.logs.outward(u)
 
     def inward(self, u: Array) -> tuple[Array, Array]:
-        z = self.inverse @ (u - self.centre[:, None])
         log_det = np.full(u.shape[1], self.log_det)
+        if self.logs is not None:
+            u, slopes = self.logs.inward(u)
+            log_det += slopes.sum(axis=0)
+        z = self.inverse @ (u - self.centre[:, None])
         for layer in self.layers:
             z, more = layer.inward(z)
             log_det += more

@@ -189,7 +189,9 @@ class Run:
         pool = from_chains(seen, 0.2)
         pool = merge([warm.pool, pool._replace(weights=pool.weights * np.isfinite(seen.log_p))])
         size = max(warm.size, 0.3 * now.taken.sum())
-        warm = warm._replace(state=now.state, pool=pool, size=size, tail_state=None, rounds=1, done=False)
+        warm = warm._replace(
+            state=now.state, pool=pool, size=size, tail_state=None, rounds=1, done=False
+        )
         mixture = warm.options[0]._replace(move=Mixture(rounds.refitted(self.rng, warm)))
         warm = warm._replace(options=[mixture, *warm.options[1:]])
         self.trace = Trace(*self.trace.draws.shape[::2])

@@ -62,6 +62,14 @@ class Model:
             self.m = output.f.shape[1]
         return output
 
+    def overflows(self, x: Array) -> bool:
+        """Whether NumPy overflows inside the model at one point, whatever the model returns."""
+        events: list[str] = []
+        self.calls += 1
+        with np.errstate(over="call", call=lambda kind, flag: events.append(kind)):
+            self.function(x[None], False, self.m)
+        return bool(events)
+
     def uncounted(self) -> Model:
         """The same function with counters of its own."""
         model = Model(self.function)

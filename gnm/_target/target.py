@@ -113,7 +113,9 @@ class Target:
         if weights is not None:
             weights = np.concatenate([weights, np.ones_like(r)], axis=1)
         if self.power != 1:
-            weights = np.sqrt(self.power) * (np.ones((k, m + r.shape[1])) if weights is None else weights)
+            weights = np.sqrt(self.power) * (
+                np.ones((k, m + r.shape[1])) if weights is None else weights
+            )
         if not r.shape[1]:
             return Linear(state, f, J, weights)
         G = np.empty((k, m + r.shape[1], self.n))

@@ -24,7 +24,11 @@ def cluster(rng: np.random.Generator, z: Array, weights: Array, size: float, K: 
     for _ in range(_ITERATIONS):
         mass = shares @ weights
         # How many independent points each component rests on.
-        count = mass**2 / np.maximum(shares**2 @ weights**2, 1e-300) * min(1, size * (weights @ weights))
+        count = (
+            mass**2
+            / np.maximum(shares**2 @ weights**2, 1e-300)
+            * min(1, size * (weights @ weights))
+        )
         alive = count > min(n + 1, count.max() / 2)
         mass, count, sums = mass[alive], count[alive], np.empty((alive.sum(), n + 1, n + 1))
         sums[:, rows, columns] = sums[:, columns, rows] = (pulled[alive] * weights) @ products.T

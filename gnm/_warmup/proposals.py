@@ -11,6 +11,7 @@ from .._arrays.batch import take
 from .._moves.proposal import Patch, Proposal, Students, students
 from .._types import Array
 from .clusters import cluster
+from .logarithms import choose_logs
 from .polish import polish
 from .pool import Pool
 from .straighten import straighten
@@ -76,8 +77,12 @@ def _best_patch(rng: np.random.Generator, known: list[Patch], pool: Pool) -> Pat
     # The old patch has seen some of these points too.
     candidates = [(patch, patch.base.means.size / 2) for patch in known]
     with contextlib.suppress(np.linalg.LinAlgError):  # a pool too flat to fit keeps the old patch
-        for candidate in _candidates(rng, u, pool.state.log_p, weights, size):
-            candidates.append(candidate)
+        inner, log_p, logs = u, pool.state.log_p, choose_logs(u, weights, size)
+        if logs is not None:
+            inner, slopes = logs.inward(u)
+            log_p = log_p - slopes.sum(axis=0)
+        for patch, coefficients in _candidates(rng, inner, log_p, weights, size):
+            candidates.append((patch._replace(logs=logs), coefficients))
     for patch, coefficients in candidates:
         score = weights @ patch.log_density(u) - coefficients / size
         if score > best_score:

@@ -97,7 +97,9 @@ def next_round(rng: np.random.Generator, target: Target, warm: Warmup, ess: int)
     for i in sorted(range(1, len(options)), key=lambda i: -options[i].merit):
         if (budget := _budget(target, options, i, warm)) is not None:
             trial = trials.try_local(rng, target, options[i].move, state, budget)
-            progress = trials.progress(trial, merge([known, walked, from_chains(trial.visited, 0.1)]))
+            progress = trials.progress(
+                trial, merge([known, walked, from_chains(trial.visited, 0.1)])
+            )
             cost = trial.calls * trials.call_cost(type(trial.move), target)
             options[i], state = Option(trial.move, progress, trial.calls, cost), trial.end
             walked = merge([walked, from_chains(trial.visited, max(progress, 0.5 / trial.steps))])
@@ -174,7 +176,9 @@ def _close_round(warm: Warmup, ess: int, spent: int) -> Warmup:
     pays = total < (0.1 if warm.tails is None else 0.4) * (sampling(best) - 1.2 * ess)
     blind = best is not local and warm.missed > _MISSED and total < 0.7 * sampling(local)
     done = (settled and not pays and not blind) or warm.rounds + 1 >= _MOST_ROUNDS
-    return warm._replace(rounds=warm.rounds + 1, size=warm.size * _GROWTH, spread=spread, done=bool(done))
+    return warm._replace(
+        rounds=warm.rounds + 1, size=warm.size * _GROWTH, spread=spread, done=bool(done)
+    )
 
 
 def refitted(rng: np.random.Generator, warm: Warmup) -> Proposal:

@@ -9,7 +9,8 @@ fallen for good.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -45,9 +46,15 @@ def scout(target: Target, peak: Peak, widths: Array) -> Report:
     depth = (np.log(ratio) - np.log(_SLIGHT))[j]
 
     rows = np.flatnonzero(~_falls_as_gaussian(target, peak, tangent * sd[j, None], depth))
+    low, high = hard_bounds(target)
+    unbounded = np.isinf(widths[j]) & np.isinf(np.where(sign > 0, high[j], low[j]))
+    scouts = [
+        _Scout(j[i], depth[i], unbounded[i], peak.u, tangent[i], sd[j[i]], 2 * sd[j[i]], peak.u)
+        for i in rows
+    ]
     size = max(1, BATCH_SIZE // (target.m * target.n))
-    for part in (rows[start : start + size] for start in range(0, len(rows), size)):
-        _walk(target, peak, j[part], tangent[part], depth[part], np.isinf(widths), report)
+    for start in range(0, len(scouts), size):
+        _walk(target, peak, scouts[start : start + size], np.isfinite(widths).all(), report)
     return report
 
 
@@ -68,61 +75,94 @@ def _falls_as_gaussian(target: Target, peak: Peak, steps: Array, depth: Array) -
     return (bend < 0.08 * reach) & (rise > 0.9 * reach)
 
 
-def _walk(
-    target: Target, peak: Peak, j: Array, tangent: Array, depth: Array, free: Array, report: Report
-) -> None:
-    k, sd = len(j), peak.sd[j]
-    sign, (low, high) = np.sign(tangent[np.arange(k), j]), hard_bounds(target)
-    edge = np.where(sign > 0, high[j], low[j])
-    base, stride = np.tile(peak.u, (k, 1)), 2 * sd  # the last point on the profile
-    u, tries = base.copy(), np.full(k, -1)
-    last, going = np.full(k, -np.inf), np.ones(k, bool)
+@dataclass
+class _Scout:
+    """One walk along the profile of parameter j."""
+
+    j: int
+    depth: float  # the fall in log p at which it turns back
+    unbounded: bool  # no prior or bound ends its way
+    base: Array  # the last point on the profile
+    tangent: Array
+    sd: float
+    stride: float
+    u: Array  # the point that it is correcting
+    tries: int = 0
+    last: float = -np.inf  # log p before the last correction
+    plateau: bool = False  # the last point on the profile was far out, and had weight
+    going: bool = True
+
+
+def _walk(target: Target, peak: Peak, scouts: list[_Scout], proper: bool, report: Report) -> None:
+    low, high = hard_bounds(target)
     for _ in range(_ITERATIONS):
-        rows = np.flatnonzero(going)
-        if not len(rows):
+        if not (scouts := [one for one in scouts if one.going]):
             return
-        fresh = rows[tries[rows] < 0]
-        stride[fresh] = np.minimum(stride[fresh], 0.9 * np.abs(edge - base[np.arange(k), j])[fresh])
-        u[fresh] = np.clip(base[fresh] + stride[fresh, None] * tangent[fresh], low, high)
-        tries[rows] += 1
-        log_p, R, c, slope, G = _conditional(target, u[rows], j[rows])
-        gain = 0.5 * linalg.dot(c, c)
-        correction = linalg.solve_upper(R, c)
-
-        for at, i in enumerate(rows):
-            distance = abs(u[i, j[i]] - peak.u[j[i]])
-            if log_p[at] > -np.inf and gain[at] < 0.1:
-                drop = peak.log_p - log_p[at]
-                log_mass = log_p[at] - np.log(R[at].diagonal()).sum() + np.log(stride[i])
-                if drop < -1:
-                    report.higher.append((log_p[at], u[i].copy()))
-                weighty = log_mass - peak.log_mass > np.log(_SLIGHT)
-                if weighty and distance > 4 * sd[i] and (drop < depth[i] or not free.any()):
-                    tether = np.eye(target.n)[[j[i]]] * 2 / stride[i]
-                    root = linalg.factor(np.concatenate([G[at], tether])[None], u[[i]])[0][0]
-                    report.outposts.append(Peak(u[i].copy(), log_p[at], root))
-                arrived = distance > FAR * sd[i] and free[j[i]] and np.isinf(edge[i])
-                report.flat[j[i]] |= arrived and weighty and drop < depth[i]
-                at_edge = abs(edge[i] - u[i, j[i]]) < 0.15 * distance
-                going[i] = drop < depth[i] and not arrived and not at_edge
-                base[i], tangent[i] = u[i] - correction[at], sign[i] * slope[at]
-                stride[i], tries[i] = (
-                    min(2 * distance, stride[i] * (4 if tries[i] < 3 else 1.3)),
-                    -1,
-                )
-            elif (
-                log_p[at] > -np.inf
-                and tries[i] < _CORRECTIONS
-                and (tries[i] < 2 or log_p[at] > last[i])
-            ):
-                u[i], last[i] = np.clip(u[i] - correction[at], low, high), log_p[at]
+        for one in scouts:
+            if not one.tries:
+                one.stride = min(one.stride, 0.9 * _room(target, one, one.base))
+                one.u = np.clip(one.base + one.stride * one.tangent, low, high)
+        held = np.array([one.j for one in scouts])
+        found = _conditional(target, np.array([one.u for one in scouts]), held)
+        for one, here in zip(scouts, map(_Slice._make, zip(*found, strict=True)), strict=True):
+            inside, plateau = here.log_p > -np.inf, one.plateau
+            if inside and here.gain < 0.1:
+                _arrive(target, peak, one, here, proper, report)
+            elif inside and one.tries < _CORRECTIONS and (one.tries < 2 or here.log_p > one.last):
+                one.u, one.last = np.clip(one.u - here.correction, low, high), here.log_p
+                one.tries += 1
             else:
-                stride[i], tries[i] = stride[i] / 4, -1
-                going[i] = stride[i] > 1e-2 * max(sd[i], abs(base[i, j[i]] - peak.u[j[i]]))
+                one.stride, one.tries = one.stride / 4, 0
+                distance = abs(one.base[one.j] - peak.u[one.j])
+                one.going = one.stride > 1e-2 * max(one.sd, distance)
+            # A plateau that only the range of floating point ends is endless in the formula.
+            if plateau and not one.going and not report.flat[one.j]:
+                report.flat[one.j] = _overflows(target, one.u) and not _overflows(target, peak.u)
 
 
-def _conditional(target: Target, u: Array, j: Array) -> tuple[Array, Array, Array, Array, Array]:
-    """With u[j] held: log p, the Gaussian (R, c) of the others, the profile's tangent, and G."""
+def _arrive(
+    target: Target, peak: Peak, one: _Scout, here: _Slice, proper: bool, report: Report
+) -> None:
+    """Note what a point on the profile shows, and aim at the next."""
+    distance, drop = abs(one.u[one.j] - peak.u[one.j]), peak.log_p - here.log_p
+    log_mass = here.log_p - np.log(here.R.diagonal()).sum() + np.log(one.stride)
+    weighty, sds = log_mass - peak.log_mass > np.log(_SLIGHT), distance / one.sd
+    if drop < -1:
+        report.higher.append((here.log_p, one.u))
+    if weighty and sds > 4 and (drop < one.depth or proper):
+        tether = np.eye(target.n)[[one.j]] * 2 / one.stride
+        root = linalg.factor(np.concatenate([here.G, tether])[None], one.u[None])[0][0]
+        report.outposts.append(Peak(one.u, here.log_p, root))
+    one.plateau = one.unbounded and weighty and drop < one.depth and sds > _WEAK_PRIOR
+    arrived = one.unbounded and sds > FAR
+    report.flat[one.j] |= arrived and one.plateau
+    one.going = drop < one.depth and not arrived and _room(target, one, one.u) >= 0.15 * distance
+    one.base, one.tangent = one.u - here.correction, np.sign(one.tangent[one.j]) * here.tangent
+    one.stride, one.tries = min(2 * distance, one.stride * (4 if one.tries < 3 else 1.3)), 0
+
+
+def _room(target: Target, one: _Scout, u: Array) -> float:
+    """From u to the bound that lies ahead."""
+    return abs(hard_bounds(target)[int(one.tangent[one.j] > 0)][one.j] - u[one.j])
+
+
+def _overflows(target: Target, u: Array) -> bool:
+    return target.model.overflows(target.to_x(u[None])[0])
+
+
+class _Slice(NamedTuple):
+    """The other parameters, with one held."""
+
+    log_p: Any
+    R: Array  # of their Gaussian
+    correction: Array  # the Gauss-Newton step towards the profile, reversed
+    gain: Any  # in log p that it promises
+    tangent: Array  # of the profile
+    G: Array
+
+
+def _conditional(target: Target, u: Array, j: Array) -> _Slice:
+    """A batch of slices, with u[j] held in each."""
     linear = target.linearise(u)
     F, G = linear.weighted()
     held = np.eye(target.n)[j]
@@ -133,4 +173,5 @@ def _conditional(target: Target, u: Array, j: Array) -> tuple[Array, Array, Arra
     def project(v: Array) -> Array:
         return linalg.solve_upper_transposed(R, linalg.apply_transposed(others[:, :-1], v))
 
-    return linear.state.log_p, R, project(F), held - linalg.solve_upper(R, project(column)), G
+    c, tangent = project(F), held - linalg.solve_upper(R, project(column))
+    return _Slice(linear.state.log_p, R, linalg.solve_upper(R, c), linalg.dot(c, c) / 2, tangent, G)
