@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
@@ -26,6 +27,16 @@ def count(text: str) -> int:
     if not (float(text).is_integer() and float(text) >= 0):
         raise argparse.ArgumentTypeError(f"expected a whole number, got {text}")
     return int(float(text))
+
+
+def histogram(
+    chains: np.ndarray, bins: int, low: float, high: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """(x, p_x, err) of independent chains (chains, draws), whose scatter gives the errors."""
+    edges, width = np.linspace(low, high, bins + 1, retstep=True)
+    each = np.array([np.histogram(chain, edges)[0] / len(chain) for chain in chains])
+    err = each.std(axis=0, ddof=1) / np.sqrt(len(each))
+    return edges[1:] - width / 2, each.mean(axis=0) / width, err / width
 
 
 def plot_marginal(

@@ -42,21 +42,14 @@ def quadrature(direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return grid, density / (density.sum() * spacing)
 
 
-def histogram(draws: np.ndarray, direction: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The same from the draws. The chains are independent, so their scatter gives the errors."""
-    edges, width = np.linspace(-REACH, REACH, 61, retstep=True)
-    each = np.array([np.histogram(chain, edges)[0] / len(chain) for chain in draws @ direction])
-    err = each.std(axis=0, ddof=1) / np.sqrt(len(each))
-    return edges[1:] - width / 2, each.mean(axis=0) / width, err / width
-
-
 def rotate(degrees: float, draws: np.ndarray, plane: Axes, marginal: Axes) -> None:
     """Draw the direction in the plane, and the marginal along it."""
     direction = np.array([np.cos(np.radians(degrees)), np.sin(np.radians(degrees))])
     plane.lines[0].set_data(*np.outer(direction, [-2 * REACH, 2 * REACH]))
     marginal.clear()
     label = f"position along the line at {degrees:.0f}°"
-    _display.plot_marginal(marginal, histogram(draws, direction), quadrature(direction), label)
+    histogram = _display.histogram(draws @ direction, 60, -REACH, REACH)
+    _display.plot_marginal(marginal, histogram, quadrature(direction), label)
 
 
 def main() -> None:

@@ -1,5 +1,5 @@
 """The well, f(x) = (x^2 - depth) / noise, with every setting open. The deeper it is, the more
-seldom a chain crosses between its two modes: try --depth 4.
+seldom a chain crosses between its two modes: try --depth 4 --prior-mean 0.3 --compare.
 """
 
 from __future__ import annotations
@@ -9,6 +9,7 @@ import math
 
 import _display
 import matplotlib.pyplot as plt
+import numpy as np
 from matplotlib.axes import Axes
 from quickstart import exact_curve, well
 
@@ -30,6 +31,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--samples", type=count, default=100_000, help="draws to keep")
     add("--burn", type=count, default=1000, help="draws to drop before those")
     add("--bins", type=count, default=50, help="bins of the histogram")
+    add("--compare", action="store_true", help="show run(starts=...) beside the thesis move")
     return parser
 
 
@@ -67,14 +69,28 @@ def thesis_move(jagger: gnm.sampler, options: argparse.Namespace, axes: Axes) ->
     axes.set_title(f"Thesis move, depth {options.depth:g}")
 
 
+def automatic_run(jagger: gnm.sampler, options: argparse.Namespace, axes: Axes) -> None:
+    """Look for modes from points all over the well, and sample with jumps between them."""
+    edge = reach(options)
+    post = jagger.run(starts=np.linspace(-edge, edge, 8)[:, None], ess=10_000, seed=options.seed)
+    print(f"\n{post}")
+
+    grid, density = exact_curve(jagger, -edge, edge)
+    print(f"\nshare with x > 0      {(post.draws > 0).mean():.3f}")
+    print(f"by quadrature         {np.average(grid > 0, weights=density):.3f}")
+    histogram = _display.histogram(post.draws[:, :, 0], options.bins, -edge, edge)
+    _display.plot_marginal(axes, histogram, (grid, density), "x")
+    axes.set_title("run(starts=...)")
+
+
 def main() -> None:
     parser = make_parser()
     options = parser.parse_args()
     if not options.noise > 0:
         parser.error("--noise must be positive")
-    panels = [thesis_move]
+    panels = [thesis_move, automatic_run] if options.compare else [thesis_move]
     figure, axes = plt.subplots(
-        1, len(panels), figsize=(7 * len(panels), 4), squeeze=False, layout="constrained"
+        1, len(panels), figsize=(3 + 4 * len(panels), 4), squeeze=False, layout="constrained"
     )
     try:
         jagger = make_sampler(options)

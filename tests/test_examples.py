@@ -1,4 +1,4 @@
-"""The four examples of the thesis run, print their figures and save a picture."""
+"""The examples run, print their figures and save a picture."""
 
 import importlib
 import os
@@ -16,10 +16,11 @@ from matplotlib.backend_bases import MouseEvent
 
 from benchmarks import problems
 
-EXAMPLES = Path(__file__).parents[2] / "examples"
-NAMES = ["quickstart", "well", "simple_2d", "exponential_time_series"]
+EXAMPLES = Path(__file__).parents[1] / "examples"
+# The cluster jobs are tested beside their executors.
+NAMES = sorted(path.stem for path in EXAMPLES.glob("[!_]*.py") if not path.stem.endswith("_job"))
 
-pytestmark = pytest.mark.filterwarnings("ignore:the chain is too short")
+pytestmark = pytest.mark.filterwarnings("ignore:the chain is too short", "error:Not converged")
 
 
 @pytest.fixture
@@ -39,6 +40,14 @@ def run(tmp_path, monkeypatch, capsys):
 
 def assert_picture(path):
     assert plt.imread(path)[:, :, :3].std() > 0.05
+
+
+def assert_recovers(text, truth):
+    """Each true value is within the scatter that its row of the summary allows."""
+    for name, value in truth.items():
+        row = re.search(rf"^{re.escape(name)} +(\S+) +(?:\+- )?(\S+)", text, re.MULTILINE)
+        mean, sd = map(float, row.groups())
+        assert abs(mean - value) < normal_limit(len(truth)) * sd, name
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -107,6 +116,41 @@ def test_table_4_has_five_rows(run):
     rows = re.findall(r"^\| (\d) \| (\S+) \|.* (\S+) \|$", text, re.MULTILINE)
     assert [" ".join(row[:2]) for row in rows] == ["0 -", "1 dynamic", "1 0.1", "1 0.5", "2 0.1"]
     assert rows[0][2] == "1,000"
+
+
+def test_well_compares_a_stuck_chain_with_a_run_from_many_starts(run):
+    text = run("well", "--depth 4 --prior-mean 0.3 --samples 1e3 --burn 10 --compare")
+    stuck, share = map(float, re.findall(r"share with x > 0 +(\S+)", text))
+    exact = float(re.search(r"by quadrature +(\S+)", text)[1])
+    error = float(re.search(r"weight \S+ \+- (\S+)", text)[1])
+    assert stuck in (0, 1) and abs(share - exact) < normal_limit(1) * error
+    assert_picture("well.png")
+
+
+def test_ten_line_fit(run):
+    assert_recovers(run("ten_line_fit"), {"height": 2, "rate": 0.25, "frequency": 1.8})
+    assert_picture("ten_line_fit.png")
+
+
+@pytest.mark.slow
+def test_epidemic_ode(run):
+    truth = {"contact": 0.7, "recovery": 0.2, "first": 5, "Reproduction number:": 3.5}
+    assert_recovers(run("epidemic_ode"), truth)
+    assert_picture("epidemic_ode.png")
+
+
+def test_global_fit(run):
+    noise = {"noise[285 K]": 0.02, "noise[300 K]": 0.08, "noise[315 K]": 0.04}
+    assert_recovers(run("global_fit"), {"rate": 0.2, "energy": 50, **noise})
+    assert_picture("global_fit.png")
+
+
+@pytest.mark.slow
+def test_the_evidence_chooses_two_exponentials(run):
+    rows = re.findall(r"^ +\d +(\S+) \+- (\S+)", run("how_many_exponentials"), re.MULTILINE)
+    (one, two, three), errors = np.array(rows, float).T
+    assert two - max(one, three) > normal_limit(2) * np.linalg.norm(errors)
+    assert_picture("how_many_exponentials.png")
 
 
 @pytest.mark.slow
