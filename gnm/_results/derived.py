@@ -14,18 +14,20 @@ import numpy as np
 
 from .. import _checks
 from .._messages import add_note, listing
-from .._running.record import Description, Record
+from .._running.record import Record
 from .._types import Array
 from . import statistics
+from .export import noise_names
 
 
 def derive(record: Record, function: Callable[..., Any]) -> Array:
     _checks.function("function", function)
-    call = _caller(function, record.description)
+    call, points = _caller(function, record), statistics.pooled(record.draws)
+    scales = points[:, :0] if record.noise is None else statistics.pooled(record.noise)
     results = []
-    for point in statistics.pooled(record.draws):
+    for point, noise in zip(points, scales, strict=True):
         try:
-            results.append(np.array(call(point)))
+            results.append(np.array(call(point, noise)))
         except Exception as error:
             add_note(error, f"The function raised this at the draw {point.tolist()}.")
             raise
@@ -34,11 +36,13 @@ def derive(record: Record, function: Callable[..., Any]) -> Array:
     return np.array(results)
 
 
-def _caller(function: Callable[..., Any], about: Description) -> Callable[[Array], Any]:
-    """The function as one of the free parameters (n,)."""
-    known = [*about.names, *about.fixed]
+def _caller(function: Callable[..., Any], record: Record) -> Callable[[Array, Array], Any]:
+    """The function as one of the free parameters (n,) and the noise scales (groups,)."""
+    about = record.description
+    parameters, sampled = [*about.names, *about.fixed], [*about.names, *noise_names(record)]
+    known = [*sampled, *about.fixed]
 
-    def whole(point: Array) -> Any:
+    def whole(point: Array, noise: Array) -> Any:
         return function(point.copy())
 
     try:
@@ -56,14 +60,14 @@ def _caller(function: Callable[..., Any], about: Description) -> Callable[[Array
             f"{listing(map(repr, known))}. Use those names, or one argument for the whole array"
         )
     if not wanted and any(a.kind is a.VAR_POSITIONAL for a in arguments):
-        return lambda point: function(*point)
+        return lambda point, noise: function(*point)
     positional = [a.name for a in wanted if a.kind is a.POSITIONAL_ONLY]
     takes_all = any(a.kind is a.VAR_KEYWORD for a in arguments)
-    asked = known if takes_all else [a.name for a in wanted]
+    asked = dict.fromkeys([a.name for a in wanted] + (parameters if takes_all else []))
     keywords = [name for name in asked if name not in positional]
 
-    def by_name(point: Array) -> Any:
-        values = dict(zip(about.names, point, strict=True)) | about.fixed
+    def by_name(point: Array, noise: Array) -> Any:
+        values = dict(zip(sampled, [*point, *noise], strict=True)) | about.fixed
         return function(*map(values.get, positional), **{name: values[name] for name in keywords})
 
     return by_name

@@ -104,7 +104,7 @@ def plot_corner(record: Record, names: Any, options: dict[str, Any]) -> Figure:
         "range": [_limits(column, whole=several) for column in x.T],
         "color": COLOUR,
         "bins": 60 if several else 30,
-        "smooth": 0.8,
+        "smooth": 1.1,
         "levels": (0.68, 0.95),
         "plot_density": False,
         "plot_contours": contours,

@@ -24,8 +24,9 @@ class Posterior:
     """Draws from a posterior, with their statistics, diagnostics, plots and exports.
 
     `gnm.fit`, `gnm.fit_residuals`, `sampler.run` and `gnm.load` return one. Its arrays cover
-    the n free parameters, in the order of `names`. ``post[name]`` gives the draws of one
-    parameter as a flat array, and ``print(post)`` shows the summary.
+    the n free parameters, in the order of `names`. ``print(post)`` shows the summary, and
+    ``post[name]`` gives the draws of one of its rows, a parameter or a noise scale, as a flat
+    array.
 
     A pickled result keeps its model where cloudpickle can store it. Without the model,
     everything works but `predict`, `plot_fit` and a first call of `log_evidence`.
@@ -135,15 +136,16 @@ class Posterior:
                 f"a Posterior is indexed by parameter name, got {name!r:.80}. What curve_fit "
                 "returns as popt and pcov is post.mode (or post.mean) and post.cov"
             )
-        if name in self.names:
-            return self._record.draws[:, :, self.names.index(name)].flatten()
+        sampled = export.variables(self._record)
+        if name in sampled:
+            return sampled[name].flatten()
         if name in self.fixed:
             return np.full(chains * draws, self.fixed[name], float)
-        known = listing(map(repr, [*self.names, *self.fixed]))
+        known = listing(map(repr, [*sampled, *self.fixed]))
         raise KeyError(f"there is no parameter {name!r}, only {known}")
 
     def __contains__(self, name: object) -> bool:
-        return name in [*self.names, *self.fixed]
+        return name in [*export.variables(self._record), *self.fixed]
 
     def interval(self, level: float = 0.95) -> Array:
         """Central credible intervals.
@@ -175,8 +177,9 @@ class Posterior:
         ----------
         function : callable
             Called once for each draw. Its arguments name the parameters that it needs, free or
-            fixed, in any order: ``lambda rate: 1 / rate``. A function of one argument that is
-            no parameter's name gets the free parameters as an array (n,).
+            fixed, in any order: ``lambda rate: 1 / rate``. ``noise`` is the inferred scale, if
+            there is just one. A function of one argument that is no parameter's name gets the
+            free parameters as an array (n,).
 
         Returns
         -------

@@ -178,9 +178,10 @@ def _as_text(block: Table | Paragraph) -> str:
     if isinstance(block, Paragraph):
         text = _printable(" ".join([*block.lead.split(), *block.text.split()]))
         first, rest = ("  - ", "    ") if block.item else ("", "  ")
+        text = text.replace(" = ", "\0=\0")  # so that no line ends between a name and its value
         return textwrap.fill(
             text, _WIDTH, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False
-        )
+        ).replace("\0", " ")
     names, *columns = zip(*block.rows, strict=True)
     labels = [_printable(name) for name in names]
     indent = min(max(map(len, labels)), _LONGEST_NAME)

@@ -174,3 +174,13 @@ def test_a_missing_package_is_named(package, monkeypatch):
     monkeypatch.setitem(sys.modules, package, None)
     with pytest.raises(ImportError, match=f"pip install {package}"):
         getattr(result(), f"to_{package}")()
+
+
+def test_a_noise_scale_goes_by_the_name_that_the_summary_gives_it():
+    post = result(scales={"all": 0.3})
+    assert "noise" in post and np.array_equal(post["noise"], post.noise.ravel())
+    assert np.array_equal(post.derive(lambda noise, b: b / noise), post["b"] / 0.3)
+    assert (post.derive(lambda noise: noise) == 0.3).all()
+    assert (post.derive(lambda **parameters: len(parameters)) == 2).all()
+    assert (result(scales={"x": 0.1, "y": 0.2})["noise[y]"] == 0.2).all()
+    assert "noise" not in result()

@@ -106,3 +106,8 @@ def test_names_stay_text_in_html():
     assert not page.tags & {"b", "i", "script"}
     assert all(text in page.text for text in [*names, "<i>", "<script> & co"])
     assert "$b$" not in post._repr_html_()
+
+
+def test_no_line_ends_between_a_name_and_its_value():
+    text = result(fixed={f"held_{j}": 1.5**j for j in range(20)}).summary()
+    assert all(f"held_{j} = {1.5**j:.15g}" in text for j in range(20))
