@@ -60,7 +60,7 @@ def _error_at(
     inside, f, J = model(x[None], True)
     if not inside[0] or not np.isfinite(f).all():
         return None
-    n, errors = len(x), []
+    n, errors = len(x), list[float]()
     for level in range(settings.l_max + 1):
         step = np.diag(delta * settings.r**level)
         span = (x + step).diagonal() - (x - step).diagonal()
