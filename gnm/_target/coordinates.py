@@ -40,9 +40,9 @@ class Quantile:
     def value(self, w: Array) -> Array:
         from scipy.special import ndtr
 
-        # Each tail is measured from its own end, where probabilities keep their digits.
+        # A far tail is measured from its own end, where probabilities keep their digits.
         left, right = self.below + self.mass * ndtr(w), self.above + self.mass * ndtr(-w)
-        x, lower = np.empty_like(w), left <= right
+        x, lower = np.empty_like(w), right > 1e-3
         if lower.any():
             x[lower] = self.distribution.ppf(left[lower])
         if not lower.all():

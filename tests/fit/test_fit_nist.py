@@ -1,0 +1,77 @@
+"""A plain `gnm.fit` on NIST's 27 files: no Jacobian, flat priors and inferred noise."""
+
+import warnings
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import gnm
+from benchmarks import nist
+from monte_carlo import assert_matches, cells, on_grid, z_of_mean
+
+IMPROPER = {
+    "BoxBOD": "b2",
+    "MGH09": "b2, b3 and b4",
+    "MGH17": "b2 and b3",
+    "Rat43": "b2, b3 and b4",
+}
+NEAR_GAUSSIAN = (
+    *("Chwirut1", "Chwirut2", "DanWood", "Eckerle4", "Gauss1", "Gauss2", "Gauss3", "Hahn1"),
+    *("Kirby2", "Lanczos2", "MGH10", "Misra1a", "Misra1b", "Misra1c", "Misra1d", "Roszman1"),
+)
+SLOW = ("ENSO", "Lanczos3", "Thurber")
+
+
+@pytest.mark.parametrize("start", [0, 1])
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in nist.NAMES]
+)
+def test_certified_values(name, start, nist_dir):
+    data = nist.read(nist_dir, name)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        post = gnm.fit(data.f, data.x, data.y, data.starts[start], seed=0)
+    said = " ".join(str(warning.message) for warning in caught)
+
+    if name == "Lanczos1":
+        assert "limit of double precision" in said
+        return
+    assert np.abs((post.mode - data.certified) / data.certified_sd).max() < 0.02
+    if name in IMPROPER:
+        assert not post.converged and post.call_count < 60_000
+        assert "improper" in said and IMPROPER[name] in said and "bounds" in said
+    else:
+        assert post.converged and not said
+    if name in NEAR_GAUSSIAN:
+        width = data.certified_sd * np.sqrt(data.dof / (data.dof - 2))
+        if data.dof > 8:
+            squares = ((post.draws - post.mean) / width) ** 2
+            assert max(abs(z_of_mean(z, 1)) for z in squares.transpose(2, 0, 1)) < 4.5
+        else:  # the sample variance of so heavy a tail has no standard error
+            within = np.abs(post.draws - data.certified) < data.certified_sd
+            mass = 1 - 2 * stats.t.sf(1, data.dof)
+            assert max(abs(z_of_mean(z, mass)) for z in within.transpose(2, 0, 1)) < 4.5
+
+
+@pytest.mark.parametrize("factor", [5, pytest.param(30, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", IMPROPER)
+def test_improper_fits_converge_with_bounds(name, factor, nist_dir):
+    data = nist.read(nist_dir, name)
+    bounds = np.sort([0 * data.certified, factor * data.certified], axis=0)
+    post = gnm.fit(data.f, data.x, data.y, data.certified, bounds=bounds, vectorized=True, seed=0)
+    assert post.converged
+
+
+@pytest.mark.parametrize("highest", [2, 20, 200])
+def test_plateau_between_bounds_gets_its_share(highest, nist_dir):
+    data = nist.read(nist_dir, "BoxBOD")
+
+    def log_p(b1, b2):
+        return -3 * np.log(
+            sum((data.f(x, b1, b2) - y) ** 2 for x, y in zip(data.x, data.y, strict=True))
+        )
+
+    exact = on_grid(log_p, cells(0, 400, 400), cells(0, highest, 6000))
+    post = gnm.fit(data.f, data.x, data.y, data.starts[1], bounds=(0, [400, highest]), seed=0)
+    assert_matches(post, exact, runs=3)
