@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-import codecs
+import itertools
 import json
+import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -50,18 +52,24 @@ def load_json(path: PathLike, current: Chains) -> Chains:
 
 
 def _parse(path: PathLike) -> dict[str, Any]:
-    """Look through the text first, so that a huge file of another kind is never held in memory."""
-    missing, text = list(_KEYS), ""
-    with open(path, "rb") as file:
-        piece = file.read(_PIECE)
-        decoder = codecs.getincrementaldecoder(json.detect_encoding(piece))("ignore")
-        while piece:
-            text = text.rstrip()[-20:] + decoder.decode(piece)
-            missing = [key for key in missing if f'"{key}"' not in text]
-            piece = file.read(_PIECE)
+    """Look before parsing, so that a huge file of another kind is never held in memory."""
+    pieces = _pieces(path)
+    first = next(pieces, b"")
+    missing = [key for key in _KEYS if f'"{key}"'.encode() not in first]
     if len(missing) == len(_KEYS):
         raise refused(path, "is not a gnm file")
-    if missing or not text.rstrip().endswith("}"):
-        lack = f"the key {missing[0]!r}" if missing else "its closing brace"
-        raise refused(path, f"is truncated, or is not a gnm file: its JSON lacks {lack}")
+    if not next(_pieces(path, -_PIECE), b"").rstrip().endswith(b"}"):
+        raise refused(path, "is damaged: it is truncated")
+    for before, piece in itertools.pairwise(itertools.chain([first], pieces)):
+        missing = [key for key in missing if f'"{key}"'.encode() not in before[-20:] + piece]
+    if missing:
+        raise refused(path, f"is not a gnm file: its JSON lacks the key {missing[0]!r}")
     return json.loads(Path(path).read_bytes())
+
+
+def _pieces(path: PathLike, start: int = 0) -> Iterator[bytes]:
+    """The text without zero bytes, in which UTF-16 and UTF-32 spell the keys as ASCII does."""
+    with open(path, "rb") as file:
+        file.seek(start if start >= 0 else max(0, os.path.getsize(path) + start))
+        while piece := file.read(_PIECE):
+            yield piece.replace(b"\0", b"")

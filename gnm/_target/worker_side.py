@@ -53,7 +53,13 @@ def start_local(token: str, payload: bytes, parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if os.name == "posix":
         threading.Thread(target=watch, daemon=True).start()
-    _installed[token] = payload
+    install(token, payload)
+
+
+def install(token: str, payload: bytes, pause: float = 0.0, number: int = 0) -> None:
+    with _installing:
+        _installed.setdefault(token, payload)
+    time.sleep(pause)
 
 
 def evaluate(function: Function, x: Array, jacobian: bool, m: int | None) -> Done:

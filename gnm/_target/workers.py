@@ -11,6 +11,7 @@ import os
 import pickle
 import queue
 import uuid
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from concurrent.futures import (
     BrokenExecutor,
@@ -27,13 +28,14 @@ from .._messages import add_note
 from .._types import Array
 from .functions import Function, Output
 from .model import Model
-from .worker_side import Done, Missing, Raised, evaluate, gnm_task, start_local
+from .worker_side import Done, Missing, Raised, evaluate, gnm_task, install, start_local
 
 _TASK_SECONDS = 0.25  # longer tasks balance the load badly and lose more when they are killed
 _SHORTEST_TASK_SECONDS = 0.005  # shorter ones are mostly overhead
 _ASSUMED_SIZE = 64  # of a pool that does not say
 _MOST_TASKS = 4096
 _SMALL_PAYLOAD = 2**14  # bytes of a pickled function that may as well go with every task
+_COPY_SECONDS = 0.2
 _THREAD_VARIABLES = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
@@ -59,8 +61,18 @@ class Pool:
         self._payload = b"" if self._threads else _pickled(function)
         self._seconds: dict[bool, float] = {}  # per point, without and with the Jacobian
         self._executor: Any = self._local_executor(workers) if executor is None else executor
-        # The standard library's pools and loky's have their size here; a cluster's can change.
-        self._size: int | None = getattr(self._executor, "_max_workers", None)
+        # mpi4py's pool, the standard library's and loky's tell their size; Dask's can change.
+        self._size: int | None = getattr(self._executor, "num_workers", None) or getattr(
+            self._executor, "_max_workers", None
+        )
+        self._misses: Counter[str] = Counter()
+        self._copies: list[Future[None]] = []
+        if not self._own and len(self._payload) > _SMALL_PAYLOAD:
+            dask: Any = getattr(executor, "_client", None)
+            if hasattr(dask, "run_on_scheduler"):  # it can reach each worker directly
+                dask.run(install, self._token, self._payload, on_error="return")
+            else:
+                self._spread(self._size or 0)
 
     def _local_executor(self, workers: int) -> Executor:
         import loky
@@ -80,6 +92,8 @@ class Pool:
         return executor
 
     def close(self) -> None:
+        for future in self._copies:
+            future.cancel()
         if self._own:
             self._executor.shutdown(wait=True, kill_workers=True)
 
@@ -111,6 +125,8 @@ class Pool:
                 waiting[carriers[result.worker]].append(i)
             else:
                 carriers[result.worker], waiting[i] = i, []
+                self._spread(self._misses[result.worker])  # the last carrier went elsewhere
+                self._misses[result.worker] += 1
                 submit(i, carry=True)
 
         try:
@@ -134,6 +150,13 @@ class Pool:
         finally:
             for future in running:
                 future.cancel()
+
+    def _spread(self, copies: int) -> None:
+        """No task can be aimed at a worker, but each copy keeps its worker from the next one."""
+        for _ in range(copies):
+            self._submitted += 1
+            arguments = self._token, self._payload, _COPY_SECONDS, self._submitted
+            self._copies.append(self._executor.submit(install, *arguments))
 
     def _tasks(self, points: int, jacobian: bool) -> int:
         size = self._size or _ASSUMED_SIZE
