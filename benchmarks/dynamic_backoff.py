@@ -33,7 +33,7 @@ _SIZES = {
     "field": (32, 800),
 }
 _INTERVALS = ((0.02, 0.1), (0.05, 0.2), (0.05, 0.5), (0.1, 0.3), (0.2, 0.5))
-_FALLBACKS = (0.05, 0.1, 0.2, 0.5)
+_FALLBACKS = (0.1, 0.2, 0.5, 0.8)
 _CUT = ("decay", "MGH09", "Thurber", "Gauss3")
 
 # A label, a back-off, and the constants of `gnm._moves.backoff` that it runs with.

@@ -11,7 +11,7 @@ import numpy as np
 
 # The dynamic factor is clipped to [FLOOR, CEILING]; docs/algorithm.md has the measurements.
 FLOOR, CEILING = 0.05, 0.2
-FALLBACK = 0.1
+FALLBACK = 0.5  # where the cubic has no minimum, or the trial was outside the domain
 
 
 class BackOff(NamedTuple):
