@@ -15,9 +15,7 @@ import gnm
 
 TRUTH = np.array([1.0, 2.5, 0.5, 3.1])  # w1, w2, lambda1, lambda2
 MEAN, PRECISION, NOISE = np.array([4.0, 2.0, 0.5, 1.0]), 0.5, 0.1
-# The thesis gives neither its times nor its draw of the noise.
-TIMES = np.arange(10.0)
-DATA = TRUTH[:2] @ np.exp(-np.outer(TRUTH[2:], TIMES)) + NOISE * np.random.RandomState(3).randn(10)
+TIMES = np.arange(10.0)  # the thesis gives neither its times nor its draw of the noise
 
 # The most back-offs, and the dilation factor or None for the dynamic one.
 BackOff = tuple[int, float | None]
@@ -25,15 +23,20 @@ TABLE: list[BackOff] = [(0, 1.0), (1, None), (1, 0.1), (1, 0.5), (2, 0.1)]
 FIGURES: BackOff = (4, 0.2)
 
 
-def model(x: np.ndarray, args: None) -> tuple[bool, np.ndarray, np.ndarray]:
+def simulate(seed: int) -> np.ndarray:
+    curve = TRUTH[:2] @ np.exp(-np.outer(TRUTH[2:], TIMES))
+    return curve + NOISE * np.random.RandomState(seed).randn(len(TIMES))
+
+
+def model(x: np.ndarray, data: np.ndarray) -> tuple[bool, np.ndarray, np.ndarray]:
     """Residuals (k, 10) and Jacobians (k, 10, 4) for a stack of points (k, 4)."""
     decays = np.exp(-x[:, 2:, None] * TIMES) / NOISE
     terms = x[:, :2, None] * decays
     J = np.concatenate([decays, -TIMES * terms], axis=1).transpose(0, 2, 1)
-    return True, terms[:, 0] + terms[:, 1] - DATA / NOISE, J
+    return True, terms[:, 0] + terms[:, 1] - data / NOISE, J
 
 
-def quadrature() -> tuple[np.ndarray, np.ndarray]:
+def quadrature(data: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The marginal density of lambda1.
 
     Given the rates, the model is linear in the weights, which integrate out in closed form: with
@@ -43,7 +46,7 @@ def quadrature() -> tuple[np.ndarray, np.ndarray]:
     grid, spacing = np.linspace(-2, 8, 401, retstep=True)
     decays = np.exp(-np.outer(grid, TIMES)) / NOISE
     system = np.empty((len(grid), 12, 3))
-    system[:, :10, 1], system[:, :10, 2] = decays, DATA / NOISE
+    system[:, :10, 1], system[:, :10, 2] = decays, data / NOISE
     system[:, 10:] = np.sqrt(PRECISION) * np.column_stack([np.eye(2), MEAN[:2]])
     first_prior, second_prior = np.exp(-0.5 * PRECISION * (grid - MEAN[2:, None]) ** 2)
     density = np.empty(len(grid))
@@ -56,7 +59,10 @@ def quadrature() -> tuple[np.ndarray, np.ndarray]:
 
 def sample(rule: BackOff, options: argparse.Namespace) -> tuple[gnm.sampler, np.ndarray, int]:
     """The sampler, with its `step_count` and its calls after the burn-in."""
-    jagger = gnm.sampler(MEAN, model, chains=options.chains, vectorized=True, seed=options.seed)
+    data = simulate(options.data_seed)
+    jagger = gnm.sampler(
+        MEAN, model, data, chains=options.chains, vectorized=True, seed=options.seed
+    )
     jagger.prior(MEAN, PRECISION * np.eye(4))
     if rule[1] is None:
         jagger.dynamic(rule[0])
@@ -89,7 +95,7 @@ def autocovariance(x: np.ndarray, lags: np.ndarray) -> list[float]:
 def draw_figures(options: argparse.Namespace) -> Figure:
     jagger, counts, _ = sample(FIGURES, options)
     w1, lambda1 = jagger.draws[:, :, 0], jagger.draws[:, :, 2]
-    grid, density = quadrature()
+    grid, density = quadrature(simulate(options.data_seed))
     error = lambda1.mean(axis=1).std(ddof=1) / np.sqrt(len(lambda1))
     exact = np.average(grid, weights=density)
     print(f"Mean of lambda1: {lambda1.mean():.4f} +- {error:.4f}; by quadrature {exact:.4f}")
@@ -125,6 +131,7 @@ def main() -> None:
     add("--samples", type=count, default=10**6, help="draws to keep, over all chains")
     add("--chains", type=count, default=400, help="independent chains, advanced together")
     add("--burn", type=count, default=500, help="draws to drop from each chain before those")
+    add("--data-seed", type=count, default=3, help="seed of the noise in the data")
     add("--table", action="store_true", help="also compare five back-offs, as Table 4 does")
     options = parser.parse_args()
     if not 2 <= options.chains <= options.samples:

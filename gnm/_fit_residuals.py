@@ -58,7 +58,7 @@ def fit_residuals(
         `fun` and `jac` get ``(k, n)``, and return ``(k, m)`` and ``(k, m, n)``.
     **options
         ``ess``, ``max_calls``, ``chains``, ``starts``, ``seed``, ``progress``, ``checkpoint``,
-        ``workers`` and ``executor``: see `sampler.run`.
+        ``workers`` and ``executor``: as for `fit`.
 
     Returns
     -------

@@ -57,11 +57,13 @@ def test_help(name, run, capsys):
     assert exit.value.code == 0 and "--seed" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_quickstart(run):
     assert "31,000 steps" in run("quickstart")
     assert_picture("quickstart.png")
 
 
+@pytest.mark.slow
 def test_well_takes_every_option_and_repeats_with_its_seed(run):
     options = (
         "--depth 0.5 --noise 0.7 --prior-mean 0.2 --prior-precision 2 --start -1 --max-steps 2 "
@@ -88,6 +90,7 @@ def test_simple_2d_tells_the_jacobians_apart(run):
     assert_picture("simple_2d.png")
 
 
+@pytest.mark.slow
 def test_the_slider_turns_the_marginal(run, monkeypatch):
     def click_the_middle_of_the_slider():
         figure = plt.gcf()
@@ -102,6 +105,7 @@ def test_the_slider_turns_the_marginal(run, monkeypatch):
     assert "line at 180°" in run("simple_2d", "--samples 1e3")
 
 
+@pytest.mark.slow
 def test_exponential_time_series_agrees_with_quadrature_and_the_reference(run):
     text = run("exponential_time_series", "--samples 4e4 --chains 100 --burn 200")
     mean, error, exact = map(float, re.search(r": (\S+) \+- (\S+);.* (\S+)", text).groups())
