@@ -149,14 +149,15 @@ class sampler:
         n_samples : int
             Draws per chain.
         divs : int, optional
-            The number of divisions, after each of which `safe` saves.
+            The number of divisions, after each of which `safe` saves. Of more than 100
+            divisions, those that take under 20 ms together share a save.
         visual : bool, optional
             Show a progress bar.
         safe : bool or path, optional
             Save after each division, to ``chain.dat`` or to the path. A file that this sampler
             did not write or load is kept under a numbered name, such as ``chain.1.dat``.
         workers : int, optional
-            Local processes that share the chains' model calls.
+            Local processes that share the chains' model calls. One chain runs in this process.
         executor : concurrent.futures.Executor, optional
             Evaluate the model there instead.
         """
@@ -178,9 +179,12 @@ class sampler:
                 self._file.open(path, chains, keep_other=True)
                 stack.callback(self._file.close)
                 stack.callback(self._file.append, chains)
-            stack.enter_context(parallel(chains.target.model, workers, executor))
-            saved = (lambda: self._file.division_done(chains)) if safe else None
-            chains.sample(steps, divs, bool(visual), saved)
+            if len(chains.x) > 1:  # one chain has its own loop, which rounds differently
+                stack.enter_context(parallel(chains.target.model, workers, executor))
+            if safe:
+                self._file.sample(chains, steps, divs, bool(visual))
+            else:
+                chains.sample(steps, divs, bool(visual), None)
         _warn_if_stuck(self.n_samples - before[0], self.n_accepted - before[1], chains)
 
     def run(self, **options: Any) -> Posterior:

@@ -40,7 +40,7 @@ class Checkpoint:
         self._entries: list[Any] = []
         self._journal: Journal | None = None
         self._result: Record | None = None
-        self._full = False
+        self._full = self._journaled = False
         self._writer = Writer(path)
         try:
             if self._writer.found:
@@ -107,12 +107,14 @@ class Checkpoint:
     def _save(self) -> None:
         new, writer, journal = self._latest, self._writer, self._journal
         if new is not self._written or self._result is not None:
-            if not self._compactor.rewrite(writer, new.rows, lambda: self._frames(new, None)):
+            # A converged run needs no journal, and a model that has one is far slower than this.
+            tidy = self._journaled and self._result is not None and not self._result.verdict.reasons
+            if not self._compactor.rewrite(writer, new.rows, lambda: self._frames(new, None), tidy):
                 writer.append(self._frames(new, self._written))
             self._written = new
         if journal is not None and journal.unsaved:
             writer.append([{"calls": journal.unsaved}])
-            journal.unsaved = []
+            journal.unsaved, self._journaled = [], True
 
     def _resume(self) -> None:
         run, name = self._run, self._name

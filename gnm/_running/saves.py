@@ -87,9 +87,11 @@ class Compactor:
     def __init__(self) -> None:
         self._overhead = 0  # bytes beside the draws, after the last rewrite
 
-    def rewrite(self, writer: Writer, draws: Array, whole: Callable[[], Frames]) -> bool:
+    def rewrite(
+        self, writer: Writer, draws: Array, whole: Callable[[], Frames], anyway: bool = False
+    ) -> bool:
         """Whether it has replaced the file by `whole()`."""
-        if writer.end <= 2 * (draws.nbytes + self._overhead) + _SPARE:
+        if not anyway and writer.end <= 2 * (draws.nbytes + self._overhead) + _SPARE:
             return False
         done = False
         with contextlib.suppress(OSError):  # no room for a copy, but appending may still work

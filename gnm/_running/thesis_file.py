@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import time
 from dataclasses import replace
@@ -23,7 +24,7 @@ from . import saves
 from .thesis import Chains, thesis_target
 from .thesis_json import is_json, load_json
 
-# After so many divisions, those that end within moments of a save share the next one.
+# With more divisions than this, those that take only moments together share a save.
 _ALWAYS_SAVED = 100
 _SAVE_SECONDS = 0.02
 
@@ -42,7 +43,6 @@ class ChainFile:
         self._stamp: tuple[Any, ...] | None = None
         self._end, self._held, self._compactor = 0, _Held(), saves.Compactor()
         self._writer: Writer | None = None
-        self._divisions, self._due = 0, 0.0
 
     def burn(self, steps: int) -> None:
         burned, saved = self._held
@@ -62,13 +62,29 @@ class ChainFile:
         except BaseException:
             writer.close()
             raise
-        self._writer, self._divisions = writer, 0
+        self._writer = writer
 
-    def division_done(self, chains: Chains) -> None:
-        self._divisions += 1
-        if self._divisions <= _ALWAYS_SAVED or time.monotonic() > self._due:
-            self.append(chains)
-            self._due = time.monotonic() + _SAVE_SECONDS
+    def sample(self, chains: Chains, steps: int, divs: int, visual: bool) -> None:
+        """Take steps in divisions, and save after each, or after a few if they are very short."""
+        divs = min(divs, steps)
+        if divs <= _ALWAYS_SAVED:
+            chains.sample(steps, divs, visual, lambda: self.append(chains))
+            return
+        done, together, bar = 0, 1, None
+        with contextlib.ExitStack() as stack:
+            if visual:
+                from tqdm.auto import tqdm
+
+                bar = stack.enter_context(tqdm(total=steps, desc="sampling", unit="step"))
+            while done < divs:
+                goal, clock = min(done + together, divs), time.monotonic()
+                size = goal * steps // divs - done * steps // divs
+                chains.sample(size, 1, False, None)
+                affordable = together * _SAVE_SECONDS / max(time.monotonic() - clock, 1e-9)
+                self.append(chains)
+                if bar is not None:
+                    bar.update(size)
+                done, together = goal, int(max(1, min(affordable, 2 * together)))
 
     def append(self, chains: Chains) -> None:
         writer, held, length = self._writer, self._held, chains.trace.length

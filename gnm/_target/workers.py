@@ -67,6 +67,7 @@ class Pool:
         )
         self._misses: Counter[str] = Counter()
         self._copies: list[Future[None]] = []
+        self._running: dict[Future[Any], int] = {}  # the tasks of the latest batch
         if not self._own and len(self._payload) > _SMALL_PAYLOAD:
             dask: Any = getattr(executor, "_client", None)
             if hasattr(dask, "run_on_scheduler"):  # it can reach each worker directly
@@ -92,14 +93,14 @@ class Pool:
         return executor
 
     def close(self) -> None:
-        for future in self._copies:
+        for future in [*self._copies, *self._running]:
             future.cancel()
         if self._own:
             self._executor.shutdown(wait=True, kill_workers=True)
 
     def run(self, x: Array, jacobian: bool, m: int | None) -> Iterable[Output]:
         parts = np.array_split(x, self._tasks(len(x), jacobian) if m else 1)
-        running: dict[Future[Any], int] = {}
+        running = self._running = {}
         finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
         results: dict[int, Done] = {}
         # A worker that lacks the function would send back task after task at once. So one part
@@ -147,9 +148,6 @@ class Pool:
                     "or it ran out of memory. Run without workers to see why"
                 ) from error
             raise
-        finally:
-            for future in running:
-                future.cancel()
 
     def _spread(self, copies: int) -> None:
         """No task can be aimed at a worker, but each copy keeps its worker from the next one."""

@@ -1,14 +1,14 @@
 """A save costs in proportion to what is new. The measure is bytes written, not time."""
 
-import itertools
 import os
+import types
 
 import numpy as np
 import pytest
-from long_cases import assert_same_chains, chains, fit, posix
+from long_cases import Watch, assert_same, assert_same_chains, chains, fit, frames_of, posix
 
 import gnm
-from gnm._running import checkpoint, journal, saves, thesis_file
+from gnm._running import checkpoint, journal, pacing, saves, thesis_file
 from gnm._storage import writer
 
 
@@ -37,6 +37,28 @@ def test_a_checkpoint_writes_each_draw_once(tmp_path, written, monkeypatch):
     assert 0 < new < sum(written) < new + 2500 * len(written)
 
 
+def test_a_slow_run_is_saved_every_few_seconds_within_its_units(tmp_path, monkeypatch):
+    """A tenth of a second a call, on a simulated clock. A copy of the file stands for a kill."""
+    path, watch, expected, copies = tmp_path / "run.gnm", Watch(), fit(), {}
+    clock = types.SimpleNamespace(monotonic=lambda: 0.1 * watch.calls)
+    clock.perf_counter = clock.monotonic
+
+    def look():
+        watch()
+        if watch.calls % (expected.call_count // 4) == 0:
+            copies[watch.calls] = path.read_bytes()
+
+    with monkeypatch.context() as patch:
+        for module in (checkpoint, journal, pacing):
+            patch.setattr(module, "time", clock)
+        fit(watch=look, checkpoint=path)
+    assert len(copies) == 4
+    for calls, data in copies.items():
+        path.write_bytes(data)
+        assert_same(fit(watch=(again := Watch()), checkpoint=path), expected)
+        assert 0.1 * (calls + again.calls - expected.call_count) < 3
+
+
 def test_the_journal_takes_a_costly_model_and_not_a_cheap_one(tmp_path, monkeypatch):
     def stored_calls(seconds):
         clock = [0.0]
@@ -46,8 +68,9 @@ def test_the_journal_takes_a_costly_model_and_not_a_cheap_one(tmp_path, monkeypa
 
         monkeypatch.setattr(journal.time, "perf_counter", lambda: clock[0])
         monkeypatch.setattr(checkpoint, "SAVE_SECONDS", 0)
+        monkeypatch.setattr(saves.Compactor, "rewrite", lambda *args: False)
         post = fit(watch=spend, checkpoint=tmp_path / str(seconds))
-        frames = (frame for frame, _ in saves.read_frames(tmp_path / str(seconds)))
+        frames = frames_of(tmp_path / str(seconds))
         entries = [entry for frame in frames for entry in frame.get("calls", [])]
         return sum(len(entry[2]) for entry in entries) / (post.call_count - 1)
 
@@ -69,18 +92,19 @@ def test_safe_is_linear_when_it_saves_every_division(divs, tmp_path, written, mo
     assert totals[1] < 11 * totals[0]
 
 
-@pytest.mark.parametrize(("seconds", "least", "most"), [(1e-4, 100, 120), (1.0, 1000, 2010)])
+@pytest.mark.parametrize(("seconds", "least", "most"), [(1e-4, 5, 25), (0.02, 1000, 1100)])
 def test_only_very_short_divisions_share_a_save(
-    seconds, least, most, tmp_path, written, monkeypatch
+    seconds, least, most, tmp_path, written, monkeypatch, capsys
 ):
-    clock = itertools.count(0, seconds)
-    monkeypatch.setattr(thesis_file.time, "monotonic", lambda: next(clock))
-    monkeypatch.setattr(os, "fsync", lambda descriptor: None)
-    jagger, loaded = chains(), chains()
-    jagger.sample(1000, divs=1000, safe=tmp_path / "chain.dat")
-    assert least <= len(written) <= most
+    watch = Watch()
+    clock = types.SimpleNamespace(monotonic=lambda: seconds * watch.calls)
+    monkeypatch.setattr(thesis_file, "time", clock)
+    jagger, loaded, whole = chains(watch=watch), chains(), chains()
+    jagger.sample(1234, divs=1000, visual=True, safe=tmp_path / "chain.dat")
+    assert least <= len(written) <= most and "1234/1234" in capsys.readouterr().err
     loaded.load(tmp_path / "chain.dat")
-    assert_same_chains(loaded, jagger)
+    whole.sample(1234)
+    assert_same_chains(loaded, whole)
 
 
 def test_further_calls_append_across_burns_and_changes(tmp_path, written):

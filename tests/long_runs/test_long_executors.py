@@ -59,8 +59,9 @@ def test_the_size_of_the_tasks_changes_no_rounding(m):
         assert_same(gnm.fit(**options, executor=pool), gnm.fit(**options))
 
 
-def test_the_thesis_sampler_on_threads():
-    serial, shared = chains(5), chains(5)
+@pytest.mark.parametrize("count", [1, 5])
+def test_the_thesis_sampler_on_threads(count):
+    serial, shared = chains(count), chains(count)
     serial.sample(30)
     with ThreadPoolExecutor(2) as pool:
         shared.sample(30, executor=pool)
@@ -244,3 +245,20 @@ def test_the_example_jobs_give_the_serial_draws(name, tmp_path):
     serial = gnm.fit(decay, t, y, [1, 1], 0.05, ess=1000, seed=0)
     assert str(serial) in out
     assert_same(gnm.load(tmp_path / f"{name}.gnm"), serial)
+
+
+def test_an_exception_takes_back_the_tasks_that_have_not_begun():
+    futures = []
+
+    class Stalling(Executor):
+        """Is interrupted at its third task, with the first two still in its queue."""
+
+        def submit(self, function, *args):
+            if len(futures) == 2:
+                raise KeyboardInterrupt
+            futures.append(Future())
+            return futures[-1]
+
+    with pytest.raises(KeyboardInterrupt):
+        chains(4).sample(1, executor=Stalling())
+    assert [future.cancelled() for future in futures] == [True, True]

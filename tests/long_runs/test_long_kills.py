@@ -27,7 +27,7 @@ pytestmark = posix
 # so that kills land in appends, syncs and rewrites, and it reports each save that it completes.
 KILLER = """
 import signal, warnings
-from gnm._running import checkpoint, journal, saves, thesis_file
+from gnm._running import checkpoint, journal, run, saves, thesis_file
 from gnm._storage import writer
 
 checkpoint.SAVE_SECONDS = thesis_file._SAVE_SECONDS = saves._SPARE = 0
@@ -52,9 +52,11 @@ def victim(seed, pipe):
         os._exit(status)
 
 rng, kills, seed, with_draws = np.random.default_rng(0), 0, 0, 0
+restarts, restart = [], run.Run._restart
+run.Run._restart = lambda self: restarts.append(1) or restart(self)
 work(0, None)
 while kills < 100:
-    seed += 1
+    seed, length, restarts = seed + 1, 0, []
     clock = time.perf_counter()
     expected = work(seed, None)
     seconds = time.perf_counter() - clock
@@ -74,11 +76,11 @@ while kills < 100:
         kills += 1
         if saved or os.path.exists("run.gnm"):
             draws = opened("run.gnm").draws
-            # A return to warm-up drops the draws, so those of such a run are not compared.
-            if np.array_equal(draws[:, :1], expected.draws[:, :1]):
-                assert draws.shape[1] >= max(saved[-1:], default=0)
-                assert np.array_equal(draws, expected.draws[:, : draws.shape[1]])
-                with_draws += 1
+            if not restarts:  # a return to warm-up drops the draws on purpose
+                assert draws.shape[1] >= max([length, *saved])
+                length = draws.shape[1]
+                assert np.array_equal(draws, expected.draws[:, :length])
+                with_draws += length > 0
     same(opened("run.gnm"), expected)
     assert os.listdir() == ["run.gnm"]
     os.remove("run.gnm")

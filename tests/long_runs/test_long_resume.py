@@ -300,12 +300,16 @@ def test_a_record_from_outside_the_engine_is_named():
 
 
 def test_old_journals_do_not_pile_up_in_the_file(tmp_path, eager, monkeypatch):
-    sizes = []
+    last, path, sizes = [], tmp_path / "run.gnm", []
     for spare in (2**40, 0):
         monkeypatch.setattr(saves, "_SPARE", spare)
-        path = tmp_path / f"{spare}.gnm"
-        post = fit("vectorized", checkpoint=path, ess=20_000)
+        post = fit("vectorized", lambda: sizes.append(size_of(path)), checkpoint=path, ess=20_000)
         assert_same(gnm.load(path), post)
-        assert "identity" in frames_of(path)[0]
-        sizes.append(path.stat().st_size)
-    assert sizes[1] < sizes[0] / 2
+        assert not any("calls" in frame for frame in frames_of(path))
+        last.append(sizes[-1])
+        path.unlink()
+    assert last[1] < last[0]
+
+
+def size_of(path):
+    return path.stat().st_size if path.exists() else 0
