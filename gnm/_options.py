@@ -43,7 +43,9 @@ class Options(NamedTuple):
         """The chains for sampling and for warm-up. Each holds a Jacobian, which bounds them."""
         if self.chains is not None:
             return self.chains, max(self.chains, 4)
-        chains = int(np.clip(self.ess // _ESS_PER_CHAIN, _FEWEST_CHAINS, _MOST_CHAINS))
+        # Past a few dozen, more chains save little time, and a margin on R-hat is worth more.
+        chains = max(min(self.ess // _ESS_PER_CHAIN, _WARM_CHAINS), self.ess // 200)
+        chains = int(np.clip(chains, _FEWEST_CHAINS, _MOST_CHAINS))
         chains = min(chains, max(4, BATCH_SIZE // ((m + n) * n)))
         return chains, min(chains, _WARM_CHAINS)
 

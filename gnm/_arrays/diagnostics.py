@@ -22,19 +22,22 @@ def diagnose(draws: Array) -> tuple[Array, Array, Array]:
     result = np.full((3, n), np.nan)
     if length < FEWEST_DRAWS:
         return result[0], result[1], result[2]
-    scores = _Scores(2 * chains * (length // 2))
+    half = chains * (length // 2)
+    scores = _Scores(2 * half)
+    # In this order the folded draws are two ascending runs, which a stable sort only merges.
+    from_middle = np.concatenate([np.arange(half)[::-1], np.arange(half, 2 * half)])
     for j in range(n):
         x = split(draws[:, :, j])
-        order = x.argsort(axis=None)
+        order = _order(x.ravel())
         ordered = x.take(order)
         z = scores.of(ordered, order).reshape(x.shape)
         bulk, rhat = _ess_and_rhat(z)
 
         whole = ordered if length % 2 == 0 else np.sort(draws[:, :, j], axis=None)
-        tail = min(ess((x <= _quantile(whole, q)).astype(np.float32)) for q in (0.05, 0.95))
+        tail = min(ess(x <= _quantile(whole, q)) for q in (0.05, 0.95))
 
         folded = np.abs(ordered - _quantile(ordered, 0.5))
-        again = folded.argsort()
+        again = from_middle.take(folded.take(from_middle).argsort(kind="stable"))
         z = scores.of(folded.take(again), order.take(again)).reshape(x.shape)
         result[:, j] = bulk, tail, max(rhat, _moments(z)[2])
     return result[0], result[1], result[2]
@@ -49,6 +52,15 @@ def split(x: Array) -> Array:
 def ess(x: Array) -> float:
     """The effective sample size of the mean of x (chains, draws)."""
     return _ess_and_rhat(x)[0]
+
+
+def _order(x: Array) -> Array:
+    """`argsort` at a fifth of its cost: a radix sort of 16-bit buckets leaves little to do."""
+    low, span = x.min(), np.ptp(x)
+    if not 1e-300 < span < np.inf:
+        return x.argsort()
+    rough = ((x - low) * (65535 / span)).astype(np.uint16).argsort(kind="stable")
+    return rough.take(x.take(rough).argsort(kind="stable"))
 
 
 def _quantile(ordered: Array, q: float) -> float:
@@ -83,7 +95,7 @@ class _Scores:
 def _moments(x: Array) -> tuple[float, float, float]:
     """Centre each chain in place. Returns the variance within chains, in all, and R-hat."""
     chains, length = x.shape
-    means = x.sum(axis=1) / length
+    means = x @ np.full(length, 1 / length)
     x -= means[:, None]
     flat = x.ravel()
     within = float(flat @ flat) / (chains * (length - 1))
@@ -96,8 +108,9 @@ def _ess_and_rhat(x: Array) -> tuple[float, float]:
     """Geyer's initial monotone sequence: pairs of autocorrelations, while they are positive."""
     chains, length = x.shape
     x = np.array(x, float)
+    first = x[0, 0]
     within, total, rhat = _moments(x)
-    if not total > 0:  # nothing has moved, or an indicator is constant
+    if not total > 1e-25 * float(first * first):  # nothing has moved, or an indicator is constant
         return 1.0 if chains == 1 else float(chains), math.inf
     # Zeros between the chains keep the lagged products of one chain from meeting the next.
     padded = np.zeros((chains, length + _DIRECT_LAGS))

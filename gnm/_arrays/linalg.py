@@ -10,11 +10,12 @@ CHOLESKY_PIVOT = 1e-4
 _SINGULAR_PIVOT = 1e-14
 # Along a direction that G does not see, propose ten conditional standard deviations.
 _DAMPING = 0.1
+_VECDOT = getattr(np, "vecdot", None)  # NumPy 2
 
 
 def dot(a: Array, b: Array) -> Array:
     """Inner products along the last axis."""
-    return np.einsum("...i,...i->...", a, b)
+    return np.einsum("...i,...i->...", a, b) if _VECDOT is None else _VECDOT(a, b)
 
 
 def apply(A: Array, v: Array) -> Array:

@@ -40,15 +40,11 @@ class Students(NamedTuple):
         K, n = self.means.shape
         white = (self.inverses.reshape(K * n, n) @ y).reshape(K, n, -1)
         white -= self.inverses @ self.means[:, :, None]
-        return log_sum_exp(self.log_terms(np.einsum("kin,kin->kn", white, white)))
-
-    def log_terms(self, squares: Array) -> Array:
-        """The log of each weighted component (K, N), given its squared distances."""
-        n, dof = self.means.shape[1], self.dof[:, None]
+        squares, dof = np.einsum("kin,kin->kn", white, white), self.dof[:, None]
         gammas = [math.lgamma((v + n) / 2) - math.lgamma(v / 2) for v in self.dof.tolist()]
         constant = np.log(self.weights) + gammas - n / 2 * np.log(np.pi * self.dof)
         constant += np.log(np.abs(diagonal(self.inverses))).sum(axis=1)
-        return constant[:, None] - (dof + n) / 2 * np.log1p(squares / dof)
+        return log_sum_exp(constant[:, None] - (dof + n) / 2 * np.log1p(squares / dof))
 
 
 def students(weights: Array, means: Array, roots: Array, dof: Array) -> Students:

@@ -143,7 +143,7 @@ class Run:
         state = final_chains(self.rng, warm, k)
         self.trace = Trace(k, job.target.n + len(job.target.noise.sizes) + (len(found.peaks) > 1))
         self._update(
-            plan=plan, sampling=Sampling(state, int(goal), plan.progress, 0, counts, counts)
+            plan=plan, sampling=Sampling(state, _even(goal), plan.progress, 0, counts, counts)
         )
 
     def _sample(self) -> None:
@@ -178,7 +178,7 @@ class Run:
                 self._restart()
                 return
             growth = float(np.clip(growth, 1.04 + 0.02 * min(now.checks, 10), 2))
-        goal, rate = math.ceil(length * growth), ess / (k * length)
+        goal, rate = _even(length * growth), ess / (k * length)
         self._update(sampling=now._replace(goal=goal, rate=rate, checks=now.checks + 1))
 
     def _restart(self) -> None:
@@ -193,7 +193,7 @@ class Run:
             state=now.state, pool=pool, size=size, tail_state=None, rounds=1, done=False
         )
         mixture = warm.options[0]._replace(move=Mixture(rounds.refitted(self.rng, warm)))
-        warm = warm._replace(options=[mixture, *warm.options[1:]])
+        warm = rounds.with_mixture(warm, mixture)
         self.trace = Trace(*self.trace.draws.shape[::2])
         self._update(warm=warm, plan=None, sampling=None, restarts=self.stage.restarts + 1)
 
@@ -244,3 +244,8 @@ class Run:
         if self._exhausted and own:
             reasons = [verdict.out_of_calls(self.job)]
         return record._replace(verdict=record.verdict._replace(reasons=[*own, *reasons]))
+
+
+def _even(length: float) -> int:
+    """Chains of even length split with no draw left over, which saves the diagnostics a sort."""
+    return 2 * math.ceil(length / 2)

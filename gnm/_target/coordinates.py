@@ -129,7 +129,7 @@ class Coordinates:
         allowed = np.isfinite(x)
         if self.bounded:
             allowed &= (w >= self.low) & (w <= self.high)
-        return np.ones(len(x), bool) if allowed.all() else allowed.all(axis=1)
+        return allowed[:, 0] if np.count_nonzero(allowed) == x.size else allowed.all(axis=1)
 
     def w_slope(self, u: Array) -> Array:
         """dw/du, (k, n)."""

@@ -16,6 +16,7 @@ from .functions import Function, Output
 # temporary arrays stay in the processor's cache.
 _CALL_SIZE = 2**14
 _SMALLEST_CALL = 2**7
+_JACOBIAN_SIZE = 2**16
 
 
 class OutOfCalls(Exception):
@@ -39,6 +40,8 @@ class Serial:
         size = len(x)
         if self.function.vectorized and m:
             size = max(1, min(_SMALLEST_CALL, 2 * _CALL_SIZE // m), _CALL_SIZE // m)
+            if jacobian:
+                size = max(1, min(size, _JACOBIAN_SIZE // (m * x.shape[1])))
         for start in range(0, len(x), size):
             yield self.function(x[start : start + size], jacobian, m)
 

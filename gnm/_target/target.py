@@ -11,6 +11,7 @@ NumPy's floating-point warnings to be off.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -92,17 +93,33 @@ class Target:
         return np.concatenate([self._model_residuals(u), self._prior_residuals(u, w)], axis=1)
 
     def gradient(self, u: Array) -> tuple[State, Array]:
-        """log p and its gradient (k, n), without stacking G."""
-        w = self.coordinates.to_w(u)
-        state, f, J, r = self._clean(u, w, self._evaluate(u, w))
-        weights = self.noise.weights(state.squares)
-        rank = len(self.prior.root)
-        pull = r[:, :rank] @ self.prior.root
-        if len(self.coordinates.walled):
-            pull *= self.coordinates.w_slope(u)
-            pull += apply_transposed(self.coordinates.wall_jacobian(u), r[:, rank:])
-        pull += apply_transposed(J, f if weights is None else f * weights**2)
-        return state, -self.power * pull
+        """log p and its gradient (k, n). Each piece of J is used while it is in the cache."""
+        coordinates, w = self.coordinates, self.coordinates.to_w(u)
+        x, parts = coordinates.to_x(w), []
+        with_respect_to_x = self.probes is None and coordinates.allows(w, x).all()
+        for inside, f, J in (
+            self.model.pieces(x, True) if with_respect_to_x else [self._evaluate(u, w)]
+        ):
+            assert J is not None
+            weights = self.noise.weights(squares := self.noise.squares(f))
+            f = f if weights is None else f * weights**2
+            parts.append((inside, squares, apply_transposed(J, f)))
+        inside, squares, pull = (
+            parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+        )
+        r, rank = self._prior_residuals(u, w), len(self.prior.root)
+        state, prior = self._state(u, inside, squares, r), r[:, :rank] @ self.prior.root
+        if with_respect_to_x and coordinates.quantiles:
+            pull *= coordinates.x_slope(w, x)
+        if len(coordinates.walled):
+            slope = coordinates.w_slope(u)
+            pull *= slope if with_respect_to_x else 1
+            prior = prior * slope + apply_transposed(coordinates.wall_jacobian(u), r[:, rank:])
+        pull += prior
+        if not math.isfinite(pull.sum() + state.log_p.sum()):
+            pull[~np.isfinite(pull.sum(axis=1) + state.log_p)] = 0
+        pull *= -self.power
+        return state, pull
 
     def linearise(self, u: Array, output: Output | None = None) -> Linear:
         """log p with F and G. `output` is the model at u, where that is at hand."""
@@ -133,10 +150,14 @@ class Target:
         return r
 
     def _state(self, u: Array, inside: Array, squares: Array, r: Array) -> State:
-        log_p = self.power * (self.noise.log_likelihood(squares) - 0.5 * dot(r, r))
+        log_p = self.noise.log_likelihood(squares)
+        if r.shape[1]:
+            log_p -= 0.5 * dot(r, r)
+        if self.power != 1:
+            log_p *= self.power
         finite = np.isfinite(log_p)
-        bad = ~(inside & finite)
-        if bad.any():
+        if np.count_nonzero(inside & finite) < len(u):
+            bad = ~(inside & finite)
             self.model.not_finite += int((inside & ~finite).sum())
             log_p[bad], squares[bad] = -np.inf, 1.0
         return State(u, log_p, squares)
@@ -146,22 +167,20 @@ class Target:
         inside, f, J = output
         assert J is not None
         squares, r = self.noise.squares(f), self._prior_residuals(u, w)
-        entries = J.reshape(len(J), -1)
-        broken = ~np.isfinite(dot(entries, entries))
-        if broken.any():
+        if not math.isfinite((entries := J.ravel("K")).dot(entries)):
+            broken = ~np.isfinite(np.square(J).sum(axis=(1, 2)))
             J[broken] = 0
             if self.needs_jacobian:
                 squares[broken] = np.nan
         state = self._state(u, inside, squares, r)
-        outside = state.log_p == -np.inf
-        if outside.any():
+        if np.count_nonzero(outside := state.log_p == -np.inf):
             f[outside], J[outside], r[outside] = 0, 0, 0
         return state, f, J, r
 
     def _call(self, w: Array, x: Array, jacobian: bool) -> Output:
         """The model at the points that the bounds allow."""
         allowed = self.coordinates.allows(w, x)
-        if allowed.all():
+        if np.count_nonzero(allowed) == len(x):
             return self.model.evaluate(x, jacobian)
         k = len(x)
         J = np.zeros((k, self.m, self.n)) if jacobian else None

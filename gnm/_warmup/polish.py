@@ -37,7 +37,8 @@ def polish(z: Array, log_p: Array, weights: Array, size: float, dof: float) -> P
     layer, free = _identity(n, quadratic)
     terms, root = layer.terms(z), np.sqrt(weights)
     count = int(free.sum()) + n + 1
-    scores = np.empty((count, z.shape[1]))
+    scores = np.empty((count, z.shape[1]), np.float32)  # they only steer the search
+    short_terms, short_root = terms.astype(np.float32), root.astype(np.float32)
 
     def misfit(layer: Layer, tail: float) -> tuple[float, Array, Array, Array, Array]:
         standard, log_scale = layer.standardise(z, terms)
@@ -53,19 +54,20 @@ def polish(z: Array, log_p: Array, weights: Array, size: float, dof: float) -> P
         r2 = (y * y).sum(axis=0)
         pull, arc = y * ((1 + n * tail) / (1 + tail * r2)), np.sqrt(4 + y * y)
         push = pull * arc / np.sqrt(4 + standard * standard)
-        factors, row = (push * np.exp(-log_scale), push * standard - 1), 0
+        factors = np.array([push * np.exp(-log_scale), push * standard - 1], np.float32)
+        row = 0
         for j in range(n):
             for part, factor in enumerate(factors):
-                used = terms[free[j, part]]
+                used = short_terms[free[j, part]]
                 np.multiply(used, factor[j], out=scores[row : row + len(used)])
                 row += len(used)
         scores[row:-1] = pull * arc - y / arc
         scores[-1] = (np.log1p(tail * r2) / tail - (1 + n * tail) * r2 / (1 + tail * r2)) / tail / 2
-        scores -= (scores @ weights)[:, None]
-        scores *= root
-        gram = scores @ scores.T
+        scores *= short_root
+        centre = (scores @ short_root).astype(float)
+        gram = scores @ scores.T - np.outer(centre, centre)
         gram.flat[:: count + 1] += 1e-4 + 10 * min(variance, 1) / size
-        step = np.linalg.solve(gram, scores @ (root * error))
+        step = np.linalg.solve(gram, scores @ (root * error).astype(np.float32))
 
         before = variance
         for share in (1.0, 0.4, 0.1):

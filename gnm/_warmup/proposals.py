@@ -19,7 +19,7 @@ from .straighten import straighten
 _MOST_POINTS = 4000
 MOST_TO_BEND = 24  # parameters; beyond it there are too many coefficients for a warm-up to fit
 _GOOD = 0.1  # a variance of log(p / q) that is not worth more fitting
-_HEAVY_DOF, _HEAVY_SCALE = 3.0, 1.5
+_HEAVY_DOF, _HEAVY_SCALE = 3.0, 2.0
 
 
 def standard(n: int, dof: float, scale: float = 1.0) -> Students:

@@ -82,18 +82,14 @@ def begin(
 
 
 def next_round(rng: np.random.Generator, target: Target, warm: Warmup, ess: int) -> Warmup:
-    k, options, first_call = len(warm.state.u), list(warm.options), target.model.calls
+    options, first_call = list(warm.options), target.model.calls
     mixture, lead = options[0], max(option.merit for option in options)
     share = 1.0 if not warm.rounds or mixture.merit > 0.1 * lead else 0.4
-    steps = math.ceil(share * min(warm.size, _MOST_TRIALS) / k)
-    jumps = mixture.move.steps(rng, target, warm.state, steps)
-    tried = np.arange(k, len(jumps.log_weights))
-    offers = Offers(warm.proposal, take(jumps.points, tried), jumps.log_weights[k:])
+    offers, state, log_w = _offers(rng, target, warm, share * min(warm.size, _MOST_TRIALS))
     options[0] = _mixture_option(mixture.move, offers.promise)
 
-    state = take(jumps.points, jumps.visited[-1])
     walked = from_chains(state, 0.2)
-    known = merge([*_aged(warm.pool), offers.pool(walked, jumps.log_weights[jumps.visited[-1]])])
+    known = merge([*_aged(warm.pool), offers.pool(walked, log_w)])
     for i in sorted(range(1, len(options)), key=lambda i: -options[i].merit):
         if (budget := _budget(target, options, i, warm)) is not None:
             trial = trials.try_local(rng, target, options[i].move, state, budget)
@@ -114,8 +110,34 @@ def next_round(rng: np.random.Generator, target: Target, warm: Warmup, ess: int)
         warm = _explore_tails(rng, target, warm, offers, walked)
     warm = _close_round(warm, ess, target.model.calls - first_call)
     if offers.promise < 0.85 or warm.missed > 0:
-        options[0] = options[0]._replace(move=Mixture(refitted(rng, warm)))
+        warm = with_mixture(warm, options[0]._replace(move=Mixture(refitted(rng, warm))))
+        if warm.done and not hopeless and options[0].merit < max(o.merit for o in options):
+            warm = _retry_mixture(rng, target, warm, walked)
     return warm
+
+
+def with_mixture(warm: Warmup, option: Option) -> Warmup:
+    return warm._replace(options=[option, *warm.options[1:]])
+
+
+def _offers(
+    rng: np.random.Generator, target: Target, warm: Warmup, calls: float
+) -> tuple[Offers, State, Array]:
+    """Try the mixture move. Also returns where the chains end, and their log weights."""
+    k = len(warm.state.u)
+    jumps = warm.options[0].move.steps(rng, target, warm.state, math.ceil(calls / k))
+    tried, ends = np.arange(k, len(jumps.log_weights)), jumps.visited[-1]
+    offers = Offers(warm.proposal, take(jumps.points, tried), jumps.log_weights[k:])
+    return offers, take(jumps.points, ends), jumps.log_weights[ends]
+
+
+def _retry_mixture(rng: np.random.Generator, target: Target, warm: Warmup, walked: Pool) -> Warmup:
+    """The last fit may have made the mixture the best move; only a trial can tell."""
+    offers, *_ = _offers(rng, target, warm, 0.25 * min(warm.size, _MOST_TRIALS))
+    log_w = offers.log_weights(walked.state)
+    option = _mixture_option(warm.options[0].move, offers.progress(walked, log_w))
+    # These chains have shaped the proposal, so they flatter it: what it missed before still counts.
+    return with_mixture(warm._replace(missed=max(offers.missed(log_w), warm.missed / 2)), option)
 
 
 def _mixture_option(move: Mixture, progress: float) -> Option:
@@ -137,7 +159,7 @@ def _explore_tails(
     density would need thousands of draws to show that the proposal misses them.
     """
     assert warm.pool is not None
-    power = max(0.4, 1 - 1.6 / math.sqrt(target.n))
+    power = max(0.3, 1 - 1.6 / math.sqrt(target.n))
     # The floor keeps out plateaus that only the power has made heavy.
     floor = np.quantile(warm.pool.state.log_p[warm.pool.pick(rng, 400)], 0.01) - 5
     scouts, missed = warm.tail_state, warm.missed

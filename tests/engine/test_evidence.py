@@ -107,6 +107,6 @@ def test_improper_prior_is_refused_by_name():
 
 def test_unconverged_run_says_that_its_evidence_is_unreliable():
     with pytest.warns(gnm.ConvergenceWarning):
-        post = fit(problems.load("decay"), ess=50_000, max_calls=30_000)
+        post = fit(problems.load("decay"), ess=50_000, chains=8, max_calls=30_000)
     with pytest.warns(gnm.ConvergenceWarning, match="evidence is unreliable"):
         post.log_evidence()

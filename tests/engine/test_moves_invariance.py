@@ -94,7 +94,7 @@ def draws(name, k=K):
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("move", ["curved", "short curved", "Hamiltonian", "mixture"])
 def test_law_is_unchanged(move, name, k):
-    x = draws(name, k)
+    x = draws(name, 5 * k if move == "mixture" else k)  # its steps cost a fifth as much
     assert_invariant(x, advance(MOVES[move](x), CASES[name].target(), x))
 
 
