@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 import time
 from collections.abc import Iterable
@@ -19,6 +20,15 @@ def interactive() -> bool:
     return hasattr(ipython, "kernel") or bool(getattr(sys.stderr, "isatty", bool)())
 
 
+def _size() -> dict[str, Any]:
+    """tqdm draws nothing on a terminal that claims to have no size, as a container's can."""
+    try:
+        known = all(os.get_terminal_size(sys.stderr.fileno()))
+    except (OSError, ValueError, AttributeError):
+        known = True  # no terminal, which tqdm copes with
+    return {} if known else {"ncols": 79, "nrows": 24}
+
+
 class Progress:
     """Stands between the model and its `Runner`, so that it moves while a slow unit goes on."""
 
@@ -32,7 +42,7 @@ class Progress:
             from tqdm import tqdm
 
             layout = "{desc}: {bar}| ESS {n:,.0f} of {total:,.0f}{postfix} [{elapsed}]"
-            self._bar = tqdm(total=run.job.ess, desc=run.phase, bar_format=layout)
+            self._bar = tqdm(total=run.job.ess, desc=run.phase, bar_format=layout, **_size())
 
     def run(self, x: Array, jacobian: bool, m: int | None) -> Iterable[Output]:
         for output in self._inner.run(x, jacobian, m):

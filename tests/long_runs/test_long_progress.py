@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import os
 import re
+import struct
 import sys
 import types
 
@@ -69,12 +70,13 @@ def test_the_bar_is_closed_by_an_exception(notebook, capfd):
 
 @posix
 @pytest.mark.slow
-def test_a_real_terminal_gets_one_bar(tmp_path):
+@pytest.mark.parametrize("size", [(24, 100), (0, 0)])
+def test_a_real_terminal_gets_one_bar(size, tmp_path):
+    import fcntl
     import termios
 
     screen, terminal = os.openpty()
-    if hasattr(termios, "tcsetwinsize"):
-        termios.tcsetwinsize(terminal, (24, 100))
+    fcntl.ioctl(terminal, termios.TIOCSWINSZ, struct.pack("4H", *size, 0, 0))
     process, text = start("fit(progress=False); fit()", tmp_path, stderr=terminal), b""
     os.close(terminal)
     with contextlib.suppress(OSError):  # how Linux tells that the other end has closed
