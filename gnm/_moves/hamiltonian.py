@@ -24,7 +24,7 @@ from .._types import Array
 
 # A quarter turn gives an independent draw of a Gaussian; a little more makes up for rejections.
 # The spread avoids resonances.
-SHORTEST_PATH, LONGEST_PATH = 1.6, 2.5
+SHORTEST_PATH, LONGEST_PATH = 2.0, 2.5
 _DIVERGENCE = 1e3
 
 

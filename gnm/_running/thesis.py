@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from .._arrays.linalg import factor
 from .._moves.backoff import BackOff
 from .._moves.gauss_newton import GaussNewton
 from .._moves.gaussian import Gaussian, approximate
-from .._moves.single_chain import Point, SingleChain
 from .._target.coordinates import Coordinates
 from .._target.functions import Output, ThesisFunction
 from .._target.gaussian_prior import GaussianPrior
@@ -22,6 +21,9 @@ from .._target.model import Model, Serial
 from .._target.target import Target
 from .._types import Array
 from .trace import Trace
+
+if TYPE_CHECKING:
+    from .._moves.single_chain import SingleChain
 
 
 def thesis_target(model: Model, prior: GaussianPrior) -> Target:
@@ -66,6 +68,8 @@ class Chains:
         single = None
         plain = isinstance(function, ThesisFunction) and not function.vectorized
         if plain and len(self.x) == 1 and type(self.target.model.runner) is Serial:
+            from .._moves.single_chain import SingleChain  # it imports SciPy
+
             single = SingleChain(self.target, cast(ThesisFunction, function), self.rule)
 
         divs = max(1, min(divs, steps)) if save else 1
@@ -87,14 +91,14 @@ class Chains:
         assert self.point is not None
         rng, trace, counts = self.rng, self.trace, self.counts
         move = GaussNewton(self.rule)
-        point: Any = Point.from_batch(self.point) if single else self.point
+        point: Any = single.point(self.point) if single else self.point
         # Ctrl-C can come between any two lines, so one assignment makes a step count.
         whole = point, counts, trace.length, rng.bit_generator.state
         try:
             for _ in range(steps):
                 if single:
                     point, stage = single.step(rng, point)
-                    trace.add(point.x)
+                    trace.add(point.x1[:-1])
                     counts = counts.copy()
                     counts[stage] += 1
                 else:

@@ -5,7 +5,8 @@ These objects hold nothing but the user's callables and data, so they can go to 
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -14,7 +15,8 @@ import numpy as np
 from .._messages import add_note
 from .._types import Array
 
-_SCALARS = (bool, np.bool_, int, float)
+_SCALARS, _SEQUENCES = (bool, np.bool_, int, float), (tuple, list)
+_ARRAY, _FLOAT = np.ndarray, np.dtype(float)
 
 
 class Output(NamedTuple):
@@ -118,18 +120,20 @@ def _each(
 ) -> Output:
     """Call a function of one point on each row, copying each result before the next call."""
     k, n = x.shape
-    inside = np.zeros(k, bool)
+    inside = np.ones(k, bool)
     f, J = np.zeros((k, m or 0)), np.zeros((k, m or 0, n if jacobian else 0))
     for i, point in enumerate(x):
         result = one(point, jacobian, m)
         if result is None:
+            inside[i] = False
             continue
         if m is None:
             m = len(result[0])
             f, J = np.zeros((k, m)), np.zeros((k, m, J.shape[2]))
-        inside[i], f[i] = True, result[0]
         if jacobian:
-            J[i] = result[1]
+            f[i], J[i] = result
+        else:
+            f[i] = result[0]
     return Output(inside, f, J if jacobian else None)
 
 
@@ -167,10 +171,13 @@ class ThesisFunction:
             chi = np.all(chi)
         if not chi:
             return None
+        plain = type(f) is type(J) is _ARRAY and f.dtype is J.dtype is _FLOAT
+        if plain and f.shape == (m,) and J.shape == (m, len(x)):
+            return f, J
         f = as_residuals(f, (), m)
         return f, as_jacobian(J, (), len(f), len(x)) if jacobian else None
 
-    def _call(self, x: Array) -> tuple[Any, Any, Any]:
+    def _call(self, x: Array) -> Sequence[Any]:
         try:
             result = self.model(x.copy(), self.args)
         except OverflowError:  # how `math` and Python floats spell infinity
@@ -180,9 +187,9 @@ class ThesisFunction:
         except Exception as error:
             note_point(error, x)
             raise
-        if not isinstance(result, tuple | list) or len(result) != 3:
+        if not isinstance(result, _SEQUENCES) or len(result) != 3:
             raise TypeError(f"the model must return three values, chi, f and J, got {result!r:.80}")
-        return result[0], result[1], result[2]
+        return result
 
 
 @dataclass(frozen=True)
@@ -202,7 +209,8 @@ class ResidualFunction:
         if not self.vectorized:
             return _each(self._one, x, jacobian, m)
         f, J = self._call(x, jacobian, m)
-        return Output(np.ones(len(x), bool), f, None if J is None else np.array(J, float))
+        J = None if J is None else np.array(J, float)
+        return Output(np.ones(len(x), bool), np.array(f, float), J)
 
     def _one(self, x: Array, jacobian: bool, m: int | None) -> tuple[Array, Array | None] | None:
         try:
@@ -213,10 +221,11 @@ class ResidualFunction:
     def _call(self, x: Array, jacobian: bool, m: int | None) -> tuple[Array, Array | None]:
         batch, n = x.shape[:-1], x.shape[-1]
         try:
-            f = np.array(as_residuals(self.fun(x.copy(), *self.args), batch, m), float)
+            f = as_residuals(self.fun(x.copy(), *self.args), batch, m)
             if not jacobian or self.jac is None:
                 return f, None
-            if not batch and not np.isfinite(f).all():  # jac need not be defined out there
+            f = f.astype(float)  # a copy, as jac may use the same buffer
+            if not batch and not math.isfinite(f.dot(f)):  # jac need not be defined out there
                 return f, np.zeros((len(f), n))
             return f, as_jacobian(self.jac(x.copy(), *self.args), batch, f.shape[-1], n)
         except Exception as error:

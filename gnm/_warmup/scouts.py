@@ -49,12 +49,14 @@ def scout(target: Target, peak: Peak, widths: Array) -> Report:
     low, high = hard_bounds(target)
     unbounded = np.isinf(widths[j]) & np.isinf(np.where(sign > 0, high[j], low[j]))
     scouts = [
-        _Scout(j[i], depth[i], unbounded[i], peak.u, tangent[i], sd[j[i]], 2 * sd[j[i]], peak.u)
+        _Scout(
+            j[i], depth[i], bool(unbounded[i]), peak.u, tangent[i], sd[j[i]], 2 * sd[j[i]], peak.u
+        )
         for i in rows
     ]
     size = max(1, BATCH_SIZE // (target.m * target.n))
     for start in range(0, len(scouts), size):
-        _walk(target, peak, scouts[start : start + size], np.isfinite(widths).all(), report)
+        _walk(target, peak, scouts[start : start + size], bool(np.isfinite(widths).all()), report)
     return report
 
 

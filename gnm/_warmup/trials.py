@@ -21,7 +21,7 @@ from .._types import Array
 from .pool import Pool
 
 Local = GaussNewton | Curved | Hamiltonian
-_ACCEPTANCE = 0.82
+_ACCEPTANCE = 0.84
 
 
 class Trial(NamedTuple):
