@@ -11,10 +11,10 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from exact import normal_limit
 from matplotlib.backend_bases import MouseEvent
 
 from benchmarks import problems
+from exact import normal_limit
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 # The cluster jobs are tested beside their executors.

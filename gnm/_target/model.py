@@ -16,7 +16,7 @@ from .functions import Function, Output
 # temporary arrays stay in the processor's cache.
 _CALL_SIZE = 2**14
 _SMALLEST_CALL = 2**7
-_JACOBIAN_SIZE = 2**16
+_JACOBIAN_SIZE = 2**17
 
 
 class OutOfCalls(Exception):

@@ -34,30 +34,34 @@ def chosen(warm: Warmup) -> tuple[Option, Option]:
 
 
 def freeze(warm: Warmup, length: float) -> Plan:
-    """Share the cost between the chosen moves by the squares of their merits.
+    """Share the cost between the chosen moves steeply by their merits.
 
     `length` is the ESS wanted from each chain.
     """
     first, second = chosen(warm)
-    share = max(second.merit**2 / max(first.merit**2 + second.merit**2, 1e-300), _LEAST_SHARE)
+    odds = (second.merit / max(first.merit, 1e-300)) ** 4
+    share = max(odds / (1 + odds), _LEAST_SHARE)
     if isinstance(first.move, Mixture):
         # Only the local move takes chains to, and frees them from, what the proposal misses.
         share = max(share, min(4 * warm.missed, 0.6))
     elif warm.proposal.modes.any():
         share = max(share, 0.3)
+    elif isinstance(second.move, Mixture):
+        # Its steps are cheap but stored, and each one that is rejected repeats a draw.
+        share = max(odds / (1 + odds), _LEAST_SHARE / 6)
     # A local move starts with a call that a longer stretch of it would spread out.
     restart = 0 if isinstance(second.move, Mixture) else second.cost / second.calls
     own_cost = 1.0 if isinstance(first.move, Mixture) else first.cost
     ratio = (second.cost + restart) * (1 - share) / share / own_cost
     progress = max(np.nan_to_num(first.progress), 0.01)
-    many = int(np.clip(ratio, 16, max(16, length / progress / 2)))
+    many = int(np.clip(ratio, 16, max(16, 0.6 * length / progress)))
     few = max(1, round(many / ratio))
     moves = [
         move._replace(max_steps=_LONGEST_PATH) if isinstance(move, Hamiltonian) else move
-        for move in (second.move, first.move)
+        for move in (first.move, second.move)
     ]
     expected = (many * progress + few * second.merit * second.cost) / (many + few)
-    return Plan(moves, [few, many], [second.calls, first.calls], float(expected))
+    return Plan(moves, [many, few], [first.calls, second.calls], float(expected))
 
 
 def final_chains(rng: np.random.Generator, warm: Warmup, k: int) -> State:

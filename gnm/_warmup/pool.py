@@ -30,7 +30,7 @@ class Pool(NamedTuple):
         return np.searchsorted(edges, (np.arange(count) + rng.random()) * (edges[-1] / count))
 
     def distinct(self) -> Pool:
-        """Each point once, and with few of its repeats, so that no fit collapses on a stuck chain."""
+        """Each point once, with few of its repeats, so that no fit collapses on a stuck chain."""
         order = np.argsort(self.state.log_p, kind="stable")
         u = self.state.u[order]
         first = np.flatnonzero(np.append(True, (u[1:] != u[:-1]).any(axis=1)))

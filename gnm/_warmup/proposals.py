@@ -77,12 +77,16 @@ def _best_patch(rng: np.random.Generator, known: list[Patch], pool: Pool) -> Pat
     # The old patch has seen some of these points too.
     candidates = [(patch, patch.base.means.size / 2) for patch in known]
     with contextlib.suppress(np.linalg.LinAlgError):  # a pool too flat to fit keeps the old patch
-        inner, log_p, logs = u, pool.state.log_p, choose_logs(u, weights, size)
+        log_p, logs = pool.state.log_p, None
+        if len(u) <= MOST_TO_BEND:
+            logs = choose_logs(u, weights, size)
+        # Logarithms can spoil a ridge that is a polynomial, so shapes are tried without them too.
+        for candidate in _candidates(rng, u, log_p, weights, size, clusters=logs is None):
+            candidates.append(candidate)
         if logs is not None:
             inner, slopes = logs.inward(u)
-            log_p = log_p - slopes.sum(axis=0)
-        for patch, coefficients in _candidates(rng, inner, log_p, weights, size):
-            candidates.append((patch._replace(logs=logs), coefficients))
+            for patch, used in _candidates(rng, inner, log_p - slopes.sum(axis=0), weights, size):
+                candidates.append((patch._replace(logs=logs), used))
     for patch, coefficients in candidates:
         score = weights @ patch.log_density(u) - coefficients / size
         if score > best_score:
@@ -91,7 +95,12 @@ def _best_patch(rng: np.random.Generator, known: list[Patch], pool: Pool) -> Pat
 
 
 def _candidates(
-    rng: np.random.Generator, u: Array, log_p: Array, weights: Array, size: float
+    rng: np.random.Generator,
+    u: Array,
+    log_p: Array,
+    weights: Array,
+    size: float,
+    clusters: bool = True,
 ) -> Iterator[tuple[Patch, float]]:
     """Ever richer patches, each with its effective number of coefficients, until one is good."""
     n = len(u)
@@ -135,6 +144,6 @@ def _candidates(
         shapes = [(bent, extra), *(shapes if gain < 1.5 else [])]
 
     K = min(int(size / (5 * per_gaussian)), int(np.sqrt(size) / 2), 20)
-    for patch, extra in shapes if K > 1 else []:
+    for patch, extra in shapes if clusters and K > 1 else []:
         base = cluster(rng, patch.inward(u)[0], weights, size, K)
         yield patch._replace(base=with_heavy_tail(base, 0.05)), len(base.dof) * per_gaussian + extra

@@ -110,9 +110,12 @@ def next_round(rng: np.random.Generator, target: Target, warm: Warmup, ess: int)
         warm = _explore_tails(rng, target, warm, offers, walked)
     warm = _close_round(warm, ess, target.model.calls - first_call)
     if offers.promise < 0.85 or warm.missed > 0:
-        warm = with_mixture(warm, options[0]._replace(move=Mixture(refitted(rng, warm))))
-        if warm.done and not hopeless and options[0].merit < max(o.merit for o in options):
-            warm = _retry_mixture(rng, target, warm, walked)
+        fitted = with_mixture(warm, options[0]._replace(move=Mixture(refitted(rng, warm))))
+        if warm.done and not hopeless:
+            fitted = _retry_mixture(rng, target, fitted, walked)
+            if not warm.missed and fitted.options[0].progress < 0.7 * options[0].progress:
+                return warm
+        return fitted
     return warm
 
 
@@ -132,8 +135,8 @@ def _offers(
 
 
 def _retry_mixture(rng: np.random.Generator, target: Target, warm: Warmup, walked: Pool) -> Warmup:
-    """The last fit may have made the mixture the best move; only a trial can tell."""
-    offers, *_ = _offers(rng, target, warm, 0.25 * min(warm.size, _MOST_TRIALS))
+    """The last fit may have made the mixture the best move, or a worse one: only a trial tells."""
+    offers, *_ = _offers(rng, target, warm, 100 + 0.1 * min(warm.size, _MOST_TRIALS))
     log_w = offers.log_weights(walked.state)
     option = _mixture_option(warm.options[0].move, offers.progress(walked, log_w))
     # These chains have shaped the proposal, so they flatter it: what it missed before still counts.

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 import pytest
-from exact import CASES
 
 import gnm
+from exact import CASES
 
 CASE = CASES["edge_and_hole"]
 ZERO, ONE, EYE = np.zeros(3), np.ones(3), np.eye(3)

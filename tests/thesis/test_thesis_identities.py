@@ -4,9 +4,9 @@ from functools import cache
 
 import numpy as np
 import pytest
-from exact import CASES, normal_limit
 
 import gnm
+from exact import CASES, normal_limit
 from gnm._moves import backoff
 from gnm._moves.acceptance import Path, after_rejection, flows, reverse_path
 from gnm._moves.backoff import BackOff, cubic_minimum

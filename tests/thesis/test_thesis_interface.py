@@ -7,9 +7,9 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from exact import CASES
 
 import gnm
+from exact import CASES
 from gnm._running import thesis
 
 

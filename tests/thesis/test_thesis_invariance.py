@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from exact import CASES, Case, assert_invariant, largest_z, z_limit
 
 import gnm
+from exact import CASES, Case, assert_invariant, largest_z, z_limit
 from gnm._moves import acceptance, gauss_newton
 from gnm._moves.backoff import BackOff
 from gnm._moves.gaussian import Gaussian

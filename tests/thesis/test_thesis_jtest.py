@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from exact import CASES
 
 import gnm
+from exact import CASES
 
 
 def Jtest(model, low=(0.0, 0.0), high=(1.0, 1.0), **options):

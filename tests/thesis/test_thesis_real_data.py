@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from exact import normal_limit
 
 import gnm
 from benchmarks import laplace, problems
+from exact import normal_limit
 
 
 @pytest.mark.parametrize("steps", [200, pytest.param(2500, marks=pytest.mark.slow)])

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from exact import CASES, normal_limit
 from scipy.signal import lfilter
 
 import gnm
+from exact import CASES, normal_limit
 from gnm._arrays import error_bars as histograms
 from gnm._arrays.autocorrelation import autocovariance, integrated_time
 from gnm._arrays.error_bars import error_bars
