@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 
 from . import _checks
 from ._results.posterior import Posterior
-from ._solve import solve
 from ._target.functions import ResidualFunction
 from ._target.priors import build_prior, default_names
 
@@ -86,6 +85,8 @@ def fit_residuals(
             raise ValueError(f"the keys of x0, {list(x0)}, must be the names, {list(names)}")
         x0 = [x0[name] for name in names]
     start = _checks.vector("x0", x0)
+    from ._solve import solve  # the engine loads on first use, which keeps `import gnm` quick
+
     return solve(
         ResidualFunction(fun, jac, tuple(args), bool(vectorized)),
         start,

@@ -21,12 +21,10 @@ from ._results.posterior import Posterior
 from ._running.thesis import Chains, thesis_target
 from ._running.thesis_file import ChainFile
 from ._running.trace import Trace
-from ._solve import solve
 from ._target.functions import ThesisFunction
 from ._target.gaussian_prior import flat_prior, gaussian_prior
 from ._target.model import Model
 from ._target.priors import build_prior, default_names
-from ._target.workers import check_workers, parallel
 from ._types import Array, PathLike
 
 _DEFAULT_PATH = "chain.dat"
@@ -163,6 +161,8 @@ class sampler:
         """
         chains = self._chains
         steps, divs = _checks.count("n_samples", n_samples), _checks.count("divs", divs, 1)
+        from ._target.workers import check_workers, parallel
+
         workers = check_workers(workers, executor)
         if not isinstance(safe, bool | int | np.bool_ | str | os.PathLike | None):
             raise TypeError(f"safe must be True, False or a path, got {safe!r:.80}")
@@ -229,6 +229,8 @@ class sampler:
         others = np.unique(self._x_0, axis=0)
         if options.get("starts") is None and len(others) > 1:
             options["starts"] = others
+        from ._solve import solve  # the engine loads on first use, which keeps `import gnm` quick
+
         prior = build_prior(default_names(self._n), None, self._chains.target.prior)
         return solve(self._function, self._x_0[0], prior, options=options, rule=self._chains.rule)
 

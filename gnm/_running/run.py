@@ -240,7 +240,9 @@ class Run:
             with np.errstate(all="ignore"):
                 judged = self._judge()
                 record = record._replace(verdict=judged.verdict, modes=judged.modes)
-            own = record.verdict.reasons
+                if not (own := record.verdict.reasons):
+                    names, ess = record.description.names, record.verdict.ess
+                    record.notes.extend(verdict.heavy_tails(names, record.draws, ess))
         if self._exhausted and own:
             reasons = [verdict.out_of_calls(self.job)]
         return record._replace(verdict=record.verdict._replace(reasons=[*own, *reasons]))

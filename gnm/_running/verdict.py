@@ -87,6 +87,22 @@ def _weigh_modes(
     return sorted(modes, key=lambda mode: -mode.weight), max(needs), stuck
 
 
+def heavy_tails(names: list[str], draws: Array, ess: Array) -> list[str]:
+    """A note on the parameters whose sd has a standard error of more than a twentieth of it."""
+    heavy = []
+    for j, name in enumerate(names):
+        squares = draws[:, :, j].ravel() - draws[:, :, j].mean()
+        squares = np.square(squares / np.abs(squares).max(initial=0))
+        kurtosis = squares.size * (squares @ squares) / squares.sum() ** 2
+        if kurtosis > 10 and (kurtosis - 1) / (4 * ess[j]) > 0.05**2:
+            heavy.append(name)
+    note = (
+        f"The posterior of {listing(heavy)} has heavy tails: a few far draws set the sd, and "
+        "may move the mean. Quote the median and an interval."
+    )
+    return [note] if heavy else []
+
+
 def _point(names: Array, x: Array) -> str:
     return listing((f"{name} = {value:.6g}" for name, value in zip(names, x, strict=True)), 5)
 

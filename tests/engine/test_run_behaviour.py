@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import gnm
 from benchmarks import extra_problems, problems
@@ -141,3 +142,11 @@ def test_memory_is_twice_the_draws_and_a_bounded_batch(n, m, ess):
     post, peak = peak_memory(extra_problems.near_linear(n, m), ess=ess)
     assert post.converged
     assert peak < 2 * post.draws.nbytes + 150e6
+
+
+def test_heavy_tails_get_a_note():
+    post = gnm.fit_residuals(
+        lambda x: x[:1], {"tame": 0, "wild": 0}, prior={"wild": stats.cauchy()}, seed=0
+    )
+    assert post.converged and "posterior of wild has heavy tails" in str(post)
+    assert "heavy tails" not in str(fit(DECAY))
