@@ -9,10 +9,11 @@ from __future__ import annotations
 
 import argparse
 import json
-import statistics
 import subprocess
 import sys
 from dataclasses import replace
+
+import numpy as np
 
 from benchmarks import common, extra_problems
 from benchmarks.common import MISSING, number
@@ -61,15 +62,18 @@ def _row(case: tuple[int, int, int], timeout: float) -> list[str]:
 
 
 def _print_import_times(repeats: int = 9) -> None:
-    code = "from time import perf_counter as now; t = now(); import {}; print(now() - t)"
-    pairs = [
-        [float(_python("-c", code.format(p))) for p in ("numpy", "gnm")] for _ in range(repeats)
-    ]
-    numpy, ours = map(statistics.median, zip(*pairs, strict=True))
+    """`import gnm` alone defers everything, so each way in is timed too. All include NumPy."""
+    code = "from time import perf_counter as now; t = now(); import numpy; {}; print(now() - t)"
+    lines = ("import numpy", "import gnm", "from gnm import sampler", "from gnm import fit")
+    seconds = [[float(_python("-c", code.format(line))) for line in lines] for _ in range(repeats)]
+    times = 1000 * np.median(seconds, axis=0)
     common.print_table(
-        "Import, in milliseconds",
-        ["`import numpy`", "`import gnm`", "ratio"],
-        [[number(1000 * numpy), number(1000 * ours), number(ours / numpy)]],
+        "Import",
+        ["statement", "milliseconds", "ratio to NumPy"],
+        (
+            [f"`{line}`", number(t), number(t / times[0])]
+            for line, t in zip(lines, times, strict=True)
+        ),
     )
 
 

@@ -49,11 +49,13 @@ def test_imports_run_downwards_with_no_circle():
 
 
 def test_nothing_is_public_by_accident():
-    assert sorted(name for name in vars(gnm) if not name.startswith("_")) == sorted(gnm.__all__)
+    assert sorted(name for name in {*vars(gnm), *dir(gnm)} if not name.startswith("_")) == sorted(
+        gnm.__all__
+    )
 
 
 def test_import_loads_no_heavy_package():
-    script = "import sys, gnm; print(*sys.modules)"
+    script = "import sys; from gnm import *; print(*sys.modules)"
     result = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, cwd=ROOT
     )

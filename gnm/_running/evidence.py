@@ -22,8 +22,9 @@ from .._moves.proposal import Proposal
 from .._target.priors import Prior
 from .._target.target import Target
 from .._types import Array
+from .._warmup.knowledge import Warmup
 from .._warmup.pool import from_chains
-from .._warmup.rounds import Warmup, refitted
+from .._warmup.rounds import refitted
 from .sampling import revisit
 
 _AIM, _RELIABLE = 0.012, 0.1  # standard errors

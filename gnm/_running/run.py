@@ -20,9 +20,9 @@ from .._moves.mixture import Mixture
 from .._target.model import OutOfCalls
 from .._target.target import Target
 from .._warmup import rounds
+from .._warmup.knowledge import Warmup
 from .._warmup.plan import Plan, chosen, final_chains, freeze
 from .._warmup.pool import from_chains, merge
-from .._warmup.rounds import Warmup
 from .._warmup.survey import Survey, recheck_jacobian, recheck_optimum, runaways, survey
 from . import verdict
 from .job import Job
@@ -193,7 +193,7 @@ class Run:
             state=now.state, pool=pool, size=size, tail_state=None, rounds=1, done=False
         )
         mixture = warm.options[0]._replace(move=Mixture(rounds.refitted(self.rng, warm)))
-        warm = rounds.with_mixture(warm, mixture)
+        warm = warm.with_mixture(mixture)
         self.trace = Trace(*self.trace.draws.shape[::2])
         self._update(warm=warm, plan=None, sampling=None, restarts=self.stage.restarts + 1)
 

@@ -15,6 +15,7 @@ from .optimise import Optimum, hard_bounds, optimise
 # Laplace masses can be far out, so a mode is dropped only when it is this much lighter.
 _NEGLIGIBLE = 1e-6
 _MOST_MODES = 128
+_SHIFTS = 8
 _NEAR_BOUND = 2.0  # standard deviations
 
 
@@ -69,6 +70,35 @@ def search(target: Target, first: Optimum, starts: Array, differences: bool) -> 
     refined = [optimise(target, rough.u, differences) for rough in peaks[:_MOST_MODES]]
     optima = {id(optimum.u): optimum for optimum in refined if optimum is not None}
     return [optima[id(kept.u)] for kept in distinct([peak(target, o) for o in optima.values()])]
+
+
+def location(target: Target, optimum: Optimum, differences: bool) -> tuple[float, Array]:
+    """log p and x at the optimum of the density of x, for a target that has no walls.
+
+    That density is the one of w over dx/dw. Near a point, this factor only shifts the mean of the
+    standard normal prior on w, so shifting and optimising take turns.
+    """
+    coordinates, u = target.coordinates, optimum.u
+    if not coordinates.quantiles:
+        return optimum.log_p, u
+
+    def log_slopes(w: Array) -> Array:
+        return np.log(coordinates.x_slope(w, coordinates.to_x(w)))
+
+    def height(w: Array) -> float:
+        return float(target.density(w[None]).log_p[0] - log_slopes(w[None]).sum())
+
+    best, sd = height(u), peak(target, optimum).sd
+    for _ in range(_SHIFTS):
+        ahead, behind = log_slopes(u + np.array([[1e-4], [-1e-4]]))
+        prior = target.prior._replace(mean=target.prior.mean - (ahead - behind) / 2e-4)
+        found = optimise(replace(target, prior=prior), u, differences, thorough=False)
+        if found is None or not best < (higher := height(found.u)) < np.inf:
+            break
+        u, best, moved = found.u, higher, np.abs(found.u - u)
+        if (moved < 0.01 * sd).all():
+            break
+    return best, target.to_x(u[None])[0]
 
 
 def with_walls(

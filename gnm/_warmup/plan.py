@@ -10,7 +10,7 @@ from .._arrays.batch import take
 from .._moves.hamiltonian import Hamiltonian
 from .._moves.mixture import Mixture
 from .._target.target import State
-from .rounds import Option, Warmup
+from .knowledge import Option, Warmup
 
 _LEAST_SHARE = 0.06  # of the cost, for the second move
 _LONGEST_PATH = 64  # steps of one Hamiltonian path

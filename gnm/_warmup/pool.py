@@ -10,6 +10,8 @@ from .._arrays.batch import take
 from .._target.target import State
 from .._types import Array
 
+POOL_SIZE = 8000  # points that are kept from round to round
+
 
 class Pool(NamedTuple):
     state: State
@@ -57,3 +59,8 @@ def merge(pools: list[Pool]) -> Pool:
     states, weights, worth = zip(*pools, strict=True)
     state = State(*map(np.concatenate, zip(*states, strict=True)))
     return Pool(state, np.concatenate(weights), np.concatenate(worth))
+
+
+def aged(pool: Pool | None) -> list[Pool]:
+    """Earlier rounds were further from equilibrium."""
+    return [] if pool is None else [pool._replace(weights=pool.weights * 0.5)]

@@ -12,7 +12,7 @@ from .._target.priors import Prior
 from .._target.target import State, Target
 from .._types import Array
 from . import jacobian
-from .modes import Peak, peak, search, with_walls
+from .modes import Peak, location, peak, search, with_walls
 from .optimise import Optimum, optimise
 from .proposals import affine_patch, mode_weights, standard, with_heavy_tail
 from .scouts import FAR, Report, scout
@@ -64,7 +64,7 @@ def _survey(target: Target, prior: Prior, start: Array, starts: Array) -> tuple[
 
     best = max(optima, key=lambda optimum: optimum.log_p)
     _check_noise(target, best)
-    locations = target.to_x(np.array([optimum.u for optimum in [best, *optima]]))
+    heights, locations = zip(*(location(target, own, differences) for own in optima), strict=True)
     walled, optima = with_walls(target, optima, differences)
     peaks = [peak(walled, optimum) for optimum in optima]
     narrowest = optima[int(np.argmin([own.log_mass - own.log_p for own in peaks]))]
@@ -73,8 +73,8 @@ def _survey(target: Target, prior: Prior, start: Array, starts: Array) -> tuple[
 
     found = Survey(
         peaks,
-        locations[1:],
-        locations[0],
+        np.array(locations),
+        locations[int(np.argmax(heights))],
         best.log_p,
         walled.coordinates.softness,
         checked.probes,
@@ -191,6 +191,6 @@ def recheck_optimum(target: Target, found: Survey, seen: State) -> Survey:
     if best is None or not best.log_p > found.log_p + 1e-3:
         return found
     _check_noise(target, best)
-    x, F = target.to_x(best.u[None]), best.F[: target.m]
-    locations = x if len(found.peaks) == 1 else found.locations
-    return found._replace(locations=locations, best=x[0], log_p=best.log_p, chi_square=float(F @ F))
+    x, F = location(target, best, shaped.probes is not None)[1], best.F[: target.m]
+    locations = x[None] if len(found.peaks) == 1 else found.locations
+    return found._replace(locations=locations, best=x, log_p=best.log_p, chi_square=float(F @ F))

@@ -53,6 +53,11 @@ def least_cost(move: type, target: Target) -> float:
     return calls * call_cost(move, target)
 
 
+def call_factor(target: Target) -> float:
+    """With differences, local moves need more calls to get anywhere."""
+    return 1 if target.probes is None else (target.n + 1) / 2
+
+
 def try_local(
     rng: np.random.Generator, target: Target, move: Local, state: State, budget: float
 ) -> Trial:

@@ -134,3 +134,15 @@ def test_five_of_ten_parameters_on_their_bounds(depth):
     if depth == 0:  # deeper, too few draws of the uncut Gaussian fall inside
         x = stats.multivariate_normal(optimum, np.linalg.inv(A.T @ A), seed=0).rvs(400_000)
         assert_matches(post, of_draws(x[(x > 0).all(axis=1)]))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_mode_is_the_highest_point_of_the_density(kind):
+    options, prior_a, prior_k, _ = KINDS[kind]
+
+    def log_p(a, k):
+        return log_likelihood(a, k) + prior_a.logpdf(a) + prior_k.logpdf(k)
+
+    start = [prior_a.median(), min(prior_k.median(), 1.5)]
+    post = gnm.fit(decay, T, Y, start, SIGMA, vectorized=True, seed=0, **options)
+    assert log_p(*post.mode) > log_p(*post.draws.T).max() - 0.01
