@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,65 @@ MAX_RESIDUALS = 10**8
 MAX_JACOBIAN = 5 * 10**8  # entries of one Jacobian: 4 GB
 MAX_STORED = 2 * 10**9  # numbers in the stored draws: 16 GB
 
+# What takes the place of the options of SciPy, lmfit and emcee.
+_FOREIGN_OPTIONS = {
+    **dict.fromkeys(
+        ["method", "ftol", "xtol", "gtol", "x_scale", "epsfcn"],
+        "there is no optimiser to set up; ess sets the precision",
+    ),
+    **dict.fromkeys(
+        ["maxfev", "max_nfev"], "use max_calls, which also counts the calls that sampling takes"
+    ),
+    **dict.fromkeys(
+        ["nsteps", "steps", "n_samples", "draws", "burn", "discard", "thin"],
+        "the run discards its warm-up, and stops when it has ess effective draws",
+    ),
+    "nwalkers": "the number of chains follows from ess; to choose it, use chains",
+    "pool": "use workers for local processes, or executor for a concurrent.futures.Executor",
+    "backend": "use checkpoint, the path of a file",
+    "full_output": "the result always holds its diagnostics; print it to see them",
+    "loss": "the noise is Gaussian; for another loss, transform the residuals in fit_residuals",
+}
+
+
+def foreign_options(caller: str, names: Iterable[str], own: Mapping[str, str]) -> None:
+    """Refuse an option that belongs elsewhere, with advice that is general or the caller's own."""
+    for name in names:
+        advice = own.get(name) or _FOREIGN_OPTIONS.get(name)
+        if advice:
+            raise TypeError(f"{caller}() does not take {name}: {advice}")
+
+
+def not_lmfit(name: str, values: Mapping[str, Any]) -> None:
+    """Refuse lmfit's parameters. They convert to numbers, which would lose their constraints."""
+    if any(hasattr(value, "vary") for value in values.values()):
+        raise TypeError(
+            f"{name} must hold plain numbers, not lmfit's parameters, whose min, max, vary and "
+            "expr would be ignored: pass params.valuesdict(), and give the constraints apart, as "
+            "bounds={name: (low, high)} and, in fit(), fixed={name: value}"
+        )
+
+
+def not_pairs(bounds: Any) -> None:
+    """Refuse a (low, high) for each parameter, unless that is a valid (lower, upper) too."""
+    try:
+        rows = np.array(bounds, dtype=float)
+    except (TypeError, ValueError):
+        return
+    if rows.shape[1:] != (2,) or (rows[:, 0] >= rows[:, 1]).any():
+        return
+    if len(rows) != 2 or (rows[0] >= rows[1]).any():
+        raise ValueError(
+            "bounds must be (all lower bounds, all upper bounds), with each lower bound below its "
+            f"upper bound, got {bounds!r:.80}. To give a pair for each parameter, write "
+            "{name: (low, high)}"
+        )
+
 
 def count(name: str, value: Any, least: int = 0) -> int:
     """A whole number; whole floats such as 1.1e4 pass."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a whole number, got {value!r}")
+        raise TypeError(f"{name} must be a whole number, got {value!r:.80}")
     if not float(value).is_integer() or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
     return int(float(value))
@@ -27,7 +82,7 @@ def count(name: str, value: Any, least: int = 0) -> int:
 def positive(name: str, value: Any) -> float:
     """A finite number above zero."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a number, got {value!r}")
+        raise TypeError(f"{name} must be a number, got {value!r:.80}")
     if not 0 < float(value) < np.inf:
         raise ValueError(f"{name} must be positive and finite, got {value!r}")
     return float(value)

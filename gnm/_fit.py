@@ -14,25 +14,26 @@ from . import _checks
 from ._target.curve import Curve
 from ._target.observations import Observations
 from ._target.priors import Prior, build_prior
-from ._target.signature import Parameters, read_parameters
+from ._target.signature import Parameters, argument_names, read_parameters
 from ._types import Array, PathLike
 
 if TYPE_CHECKING:
     from ._results.posterior import Posterior
 
-_NO_OPTIMISER = "there is no optimiser to set up; ess sets the precision"
-_CURVE_FIT_ADVICE = {
+_ADVICE = {
     "absolute_sigma": (
         "absolute_sigma=True is noise='known', the default where sigma is given, and "
         "absolute_sigma=False is noise='infer'"
     ),
-    "maxfev": "use max_calls, which also counts the calls that sampling takes",
-    "max_nfev": "use max_calls, which also counts the calls that sampling takes",
     "nan_policy": "observations with NaN are always left out, with a warning",
     "check_finite": "observations with NaN are always left out, with a warning",
-    "full_output": "the result always holds its diagnostics; print it to see them",
-    "loss": "the noise is Gaussian; for another loss, transform the residuals in fit_residuals",
-    **dict.fromkeys(["method", "ftol", "xtol", "gtol", "x_scale", "epsfcn"], _NO_OPTIMISER),
+    "weights": "lmfit's weights=w is sigma=1 / w, with noise='infer' unless scale_covar=False",
+    "names": "the names are those of the arguments of f",
+    **dict.fromkeys(["yerr", "errors"], "give the standard deviations of ydata as sigma"),
+    **dict.fromkeys(["x0", "params", "guess"], "give the start as p0, a sequence or a dict"),
+    **dict.fromkeys(
+        ["args", "kwargs"], "give constants as fixed={name: value}, and anything else in a closure"
+    ),
 }
 
 
@@ -127,7 +128,7 @@ def fit(
     executor : concurrent.futures.Executor, optional
         Evaluates the model in place of `workers`. The draws depend on neither.
     **refused
-        Any other keyword is an error. For those of `curve_fit`, it says what to use.
+        Any other keyword is an error. For those of SciPy, lmfit and emcee, it says what to use.
 
     Returns
     -------
@@ -153,17 +154,17 @@ def fit(
     >>> post.names, post.mean.round(1)
     (['height', 'rate'], array([3. , 0.8]))
     """
-    _refuse(refused)
     _checks.function("f", f)
+    _refuse(refused, f)
     if isinstance(jac, str) and jac in ("2-point", "3-point", "cs"):  # SciPy's differences
         jac = None
     if jac is not None:
         _checks.function("jac", jac)
     mentioned = [name for given in (bounds, prior) if isinstance(given, Mapping) for name in given]
     parameters, given, suggested = read_parameters(f, p0, fixed, mentioned)
-    free_prior = build_prior(
-        parameters.free, _free_bounds(bounds, parameters), _without_fixed(prior, parameters)
-    )
+    free_bounds = _free_bounds(bounds, parameters)
+    _checks.not_pairs(free_bounds)
+    free_prior = build_prior(parameters.free, free_bounds, _without_fixed(prior, parameters))
     x0 = _start(free_prior, given, suggested)
     data = Observations(xdata, ydata, sigma, groups)
     _checks.problem_size(len(x0), data.residuals)
@@ -195,10 +196,14 @@ def fit(
     )
 
 
-def _refuse(keywords: Mapping[str, Any]) -> None:
+def _refuse(keywords: Mapping[str, Any], f: Callable[..., Any]) -> None:
     for name in keywords:
-        if name in _CURVE_FIT_ADVICE:
-            raise TypeError(f"fit() does not take curve_fit's {name}: {_CURVE_FIT_ADVICE[name]}")
+        if name in argument_names(f):
+            raise TypeError(
+                f"fit() does not take {name}, which is a parameter of f: give its start as "
+                f"p0={{{name!r}: ...}}, or hold it with fixed={{{name!r}: ...}}"
+            )
+        _checks.foreign_options("fit", [name], _ADVICE)
         near = difflib.get_close_matches(name, list(inspect.signature(fit).parameters)[:-1], 1)
         hint = f"; did you mean {near[0]!r}?" if near else ""
         raise TypeError(f"fit() got an unexpected keyword argument {name!r}{hint}")

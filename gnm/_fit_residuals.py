@@ -3,14 +3,47 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from . import _checks
+from ._messages import add_note, warn
 from ._results.posterior import Posterior
-from ._target.functions import ResidualFunction
+from ._target.functions import Output, ResidualFunction
 from ._target.priors import build_prior, default_names
+from ._target.signature import by_name
+from ._types import Array
+
+_ADVICE = {
+    "sigma": "divide each residual by its standard deviation in fun",
+    "fixed": "leave the parameter out of x0, and put its value into fun or args",
+    **dict.fromkeys(["kwargs", "kws"], "use args, or functools.partial(fun, ...)"),
+}
+
+
+class _Residuals(ResidualFunction):
+    """Watches the first call for the habits of emcee and lmfit."""
+
+    def __call__(self, x: Array, jacobian: bool, m: int | None) -> Output:
+        if m is not None:
+            return super().__call__(x, jacobian, m)
+        return ResidualFunction.__call__(replace(self, fun=self._first), x, jacobian, m)
+
+    def _first(self, x: Array, *args: Any) -> Any:
+        try:
+            value = self.fun(x, *args)
+        except (TypeError, IndexError, AttributeError) as error:
+            add_note(error, f"It is called as fun(x, *args), where x is an array {x.shape}.")
+            raise
+        if isinstance(value, float) or getattr(value, "shape", None) == x.shape[:-1]:
+            warn(
+                "fun returned one number, which is taken as a single residual and squared. If it "
+                "is a log probability or a sum of squares, the result is wrong: return the "
+                "residuals themselves. If one residual is meant, return it in a list"
+            )
+        return value
 
 
 def fit_residuals(
@@ -35,7 +68,8 @@ def fit_residuals(
         ``fun(x, *args)`` maps parameters ``(n,)`` to residuals ``(m,)``. A residual that is NaN
         or infinite means that ``x`` is outside the domain.
     x0 : array_like, shape (n,), or dict
-        A guess, from which to optimise. The keys of a dict are the names.
+        A guess, from which to optimise. The keys of a dict, or the labels of a pandas Series,
+        are the names.
     jac : callable, optional
         ``jac(x, *args)`` gives the Jacobian ``(m, n)``. By default, and where it proves wrong,
         differences are used.
@@ -73,22 +107,26 @@ def fit_residuals(
     (True, 1)
     """
     _checks.function("fun", fun)
+    _checks.foreign_options("fit_residuals", options, _ADVICE)
+    _checks.not_pairs(bounds)
     if jac in ("2-point", "3-point", "cs") if isinstance(jac, str) else jac is None:
         jac = None
     else:
         _checks.function("jac", jac)
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, such as (data,), got {args!r:.80}")
-    if isinstance(x0, Mapping):
-        names = list(x0) if names is None else names
-        if set(names) != set(x0):
-            raise ValueError(f"the keys of x0, {list(x0)}, must be the names, {list(names)}")
-        x0 = [x0[name] for name in names]
+    named = by_name(x0)
+    if named is not None:
+        _checks.not_lmfit("x0", named)
+        names = list(named) if names is None else names
+        if set(names) != set(named):
+            raise ValueError(f"the keys of x0, {list(named)}, must be the names, {list(names)}")
+        x0 = [named[name] for name in names]
     start = _checks.vector("x0", x0)
     from ._solve import solve  # the engine loads on first use, which keeps `import gnm` quick
 
     return solve(
-        ResidualFunction(fun, jac, tuple(args), bool(vectorized)),
+        _Residuals(fun, jac, tuple(args), bool(vectorized)),
         start,
         build_prior(_names(names, len(start)), bounds, prior),
         noise=noise,

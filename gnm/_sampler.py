@@ -30,6 +30,13 @@ from ._types import Array, PathLike
 _DEFAULT_PATH = "chain.dat"
 _MOST_BACK_OFFS = 100
 
+_RUN_ADVICE = {
+    "bounds": "return a false chi outside them, or use gnm.fit_residuals",
+    "prior": "call prior(m, H) first, or use gnm.fit_residuals for other priors",
+    "visual": "use progress",
+    "safe": "use checkpoint, the path of a file",
+}
+
 
 class sampler:
     """Gauss-Newton-Metropolis chains for ``p(x) ~ chi(x) prior(x) exp(-|f(x)|^2 / 2)``.
@@ -224,6 +231,7 @@ class sampler:
             If an exception or Ctrl-C stops the run, the exception's ``posterior`` attribute has
             the draws so far.
         """
+        _checks.foreign_options("run", options, _RUN_ADVICE)
         if options.get("seed") is None:
             options["seed"] = self._side_stream()
         others = np.unique(self._x_0, axis=0)

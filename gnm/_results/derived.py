@@ -13,11 +13,13 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
-from .._messages import add_note, listing
+from .._messages import add_note, listing, warn
 from .._running.record import Record
 from .._types import Array
 from . import statistics
 from .export import noise_names
+
+_NAMES_OF_ARRAYS = {"p", "x", "v", "theta", "par", "pars", "params", "parameters", "draw", "point"}
 
 
 def derive(record: Record, function: Callable[..., Any]) -> Array:
@@ -33,7 +35,26 @@ def derive(record: Record, function: Callable[..., Any]) -> Array:
             raise
     if results and results[0].dtype.kind not in "fiubc":
         raise TypeError(f"the function must return numbers, got {results[0].tolist()!r:.80}")
+    if results and len(record.description.names) > 1 and results[0].shape == points[0].shape:
+        _query_misspelling(function, record)
     return np.array(results)
+
+
+def _query_misspelling(function: Callable[..., Any], record: Record) -> None:
+    """A formula with a misspelt parameter runs on the whole array, and gives a value for each."""
+    try:
+        arguments = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return
+    about = record.description
+    known = [*about.names, *noise_names(record), *about.fixed]
+    if len(arguments) == 1 and arguments[0].kind is arguments[0].POSITIONAL_OR_KEYWORD:
+        name = arguments[0].name
+        if name not in known and name not in _NAMES_OF_ARRAYS and inspect.isfunction(function):
+            warn(
+                f"{name!r} is none of {listing(map(repr, known))}, so the function got all the "
+                "free parameters as an array. If that is meant, call its argument p"
+            )
 
 
 def _caller(function: Callable[..., Any], record: Record) -> Callable[[Array, Array], Any]:

@@ -179,7 +179,8 @@ def _curves(record: Record, curve: Curve, level: float, x: Any, parts: dict[str,
     axes[1, 0].set_ylabel("residual" if even else "residual / noise")
     # The search for the best place is slow among many points.
     place = "best" if len(data.y) <= 10_000 else "upper right"
-    for text in axes[0, 0].legend(loc=place, frameon=False, fontsize="small").get_texts():
+    legend = axes[0, 0].legend(loc=place, edgecolor="none", framealpha=0.75, fontsize="small")
+    for text in legend.get_texts():
         text.set(**PLAIN)
     figure.align_ylabels(axes[:, 0])
     return figure

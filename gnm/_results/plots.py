@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -92,11 +93,39 @@ def _suits_contours(x: Array) -> bool:
     return bool(abs(np.triu(correlation, 1)).max() < 0.98)
 
 
+def _for_each(option: str, given: Any, shown: list[str], record: Record) -> list[Any]:
+    """`truths` or `labels` as a list with an entry for each parameter that is shown."""
+    if isinstance(given, Mapping):
+        known = [*variables(record), *record.description.fixed]
+        for name in given:
+            if name not in known:
+                raise ValueError(
+                    f"{option} names {name!r}, but the parameters are {listing(map(repr, known))}"
+                )
+        return [given.get(name, name if option == "labels" else None) for name in shown]
+    entries = [given] if np.isscalar(given) else list(given)
+    free = record.description.names
+    if len(entries) == len(shown):
+        return entries
+    if len(entries) == len(free) and set(shown) <= set(free):
+        return [entries[free.index(name)] for name in shown]
+    raise ValueError(
+        f"{option} must have an entry for each of {listing(shown)}, or be a dict by name, "
+        f"got {given!r:.80}"
+    )
+
+
 def plot_corner(record: Record, names: Any, options: dict[str, Any]) -> Figure:
     import corner
     import matplotlib.pyplot as plt
 
     shown = _chosen(record, names, "plot_corner")
+    given = options.get("labels")
+    options = options | {
+        option: _for_each(option, options[option], list(shown), record)
+        for option in ("truths", "labels")
+        if options.get(option) is not None
+    }
     x = np.column_stack([values.ravel() for values in shown.values()])
     n, several = x.shape[1], len(record.modes) > 1
     contours = not several and _suits_contours(x)
@@ -116,13 +145,18 @@ def plot_corner(record: Record, names: Any, options: dict[str, Any]) -> Figure:
     }
     side = 1.0 + 2.1 * max(n, 1.5)
     figure = options.get("fig") or plt.figure(figsize=(side, side))
+    settings: dict[str, Any] = defaults | options | {"fig": figure}
+    # corner fails to draw a truth on a figure of one panel.
+    truth = (settings.pop("truths", None) or [None])[0] if n == 1 else None
     # corner refuses fewer draws than parameters.
-    corner.corner(np.tile(x, (math.ceil(n / len(x)), 1)), **defaults | options | {"fig": figure})
+    corner.corner(np.tile(x, (math.ceil(n / len(x)), 1)), **settings)
+    if truth is not None:
+        figure.axes[0].axvline(truth, color=settings["truth_color"])
     axes = np.array(figure.axes).reshape(n, n)
-    labels = options.get("labels")
-    style = (PLAIN if labels is None else {}) | (options.get("label_kwargs") or {})
     means, sds = statistics.mean(x[None]), statistics.std(x[None])
-    for j, name in enumerate(shown if labels is None else labels[:n]):
+    for j, (own, name) in enumerate(zip(shown, options.get("labels") or shown, strict=True)):
+        labelled = own in given if isinstance(given, Mapping) else given is not None
+        style = ({} if labelled else PLAIN) | (options.get("label_kwargs") or {})
         _label(axes[-1, j].xaxis, name, axes[j, j].get_xlim(), **style)
         if j:
             _label(axes[j, 0].yaxis, name, axes[j, j].get_xlim(), **style)

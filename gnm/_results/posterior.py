@@ -218,8 +218,9 @@ class Posterior:
             The probability inside each band.
         sigma : float or array, optional
             The `sigma` of the new observations. A new `x` needs it for `observation_band`
-            if the fit's `sigma` differed between observations. With ``noise="infer"`` it is
-            multiplied by the inferred scale.
+            if the fit's `sigma` differed between observations. If the fit inferred a factor for
+            its `sigma`, that multiplies this one too. If it had no `sigma`, this one replaces
+            the inferred noise.
         groups : label or array of labels, optional
             The group of the new observations. A new `x` needs it for `observation_band` if
             the fit had several groups.
@@ -336,7 +337,8 @@ class Posterior:
         names : list of str, optional
             The parameters to show. By default the first ten.
         **options
-            Passed to `corner.corner`, such as `truths`, `labels` or `color`.
+            Passed to `corner.corner`, such as `truths`, `labels` or `color`. `truths` and
+            `labels` may also be dicts by name.
 
         Returns
         -------

@@ -139,6 +139,8 @@ def noise_model(
     lacking = []
     if sigma is not None:
         sd = read_sigma(sigma, shape or (1,), np.ones(size, bool))[0]
+        if not data.has_sigma:  # the inferred scale is then in units of y, and no factor
+            return NoiseModel(sd, np.zeros(size, int), np.ones((len(scales), 1)))
     elif at_data:
         sd = data.sd
     else:

@@ -187,9 +187,15 @@ class Curve:
         if flat is None:
             raise ValueError(
                 f"the model must return one value for each observation, shape {shape}, "
-                f"got {array.shape}"
+                f"got {array.shape}{self._mismatch(array, shape)}"
             )
         return flat.reshape(shape)
+
+    def _mismatch(self, values: Array, shape: tuple[int, ...]) -> str:
+        """Blame the data where the model gave a value for each entry of xdata."""
+        if shape == self.data.shape and values.shape == getattr(self.x, "shape", None):
+            return f": xdata has {values.size:,} entries, but ydata has {len(self.data.y):,}"
+        return ""
 
     def _conform_batch(self, value: Any, k: int, shape: tuple[int, ...]) -> Array:
         array = self._checked(value)

@@ -60,6 +60,11 @@ def _read(f: Callable[..., Any]) -> _Signature:
     )
 
 
+def argument_names(f: Callable[..., Any]) -> list[str]:
+    """The named arguments after the first."""
+    return _read(f).named
+
+
 def by_name(value: Any) -> dict[str, Any] | None:
     """A dict, or a pandas Series with names for its index, as a dict; otherwise None."""
     if isinstance(value, Mapping):
@@ -143,6 +148,7 @@ def read_parameters(
     suggested = {name: float(v) for name, v in signature.defaults.items() if _is_number(v)}
     start: dict[str, float] = {}
     if named is not None:
+        _checks.not_lmfit("p0", named)
         start = {name: _number("p0", name, value) for name, value in named.items()}
         names = _from_names(signature, start, [*start, *held, *mentioned])
     elif p0 is not None:

@@ -138,7 +138,7 @@ def never(x, a, b):
         ({"bounds": {"c": (0, 1)}}, "'c'"),
         ({"absolute_sigma": True}, "noise='known'"),
         ({"maxfev": 100}, "max_calls"),
-        ({"method": "trf"}, "curve_fit's method"),
+        ({"method": "trf"}, "not take method: there is no optimiser"),
         ({"bound": (0, 1)}, "did you mean 'bounds'"),
         ({"jac": "exact"}, "jac must be callable"),
     ],

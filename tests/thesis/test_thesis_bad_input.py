@@ -211,3 +211,13 @@ def test_acor_warns_of_a_short_chain():
     jagger.sample(30)
     with pytest.warns(gnm.ConvergenceWarning, match="too short"):
         assert jagger.acor().shape == (3,)
+
+
+@pytest.mark.parametrize(
+    ("option", "advice"),
+    [("bounds", "false chi"), ("safe", "use checkpoint"), ("n_samples", "ess effective draws")],
+)
+def test_run_says_what_replaces_an_option_from_elsewhere(option, advice):
+    jagger = gnm.sampler([0.0], lambda x, args: (True, x, [[1.0]]))
+    with pytest.raises(TypeError, match=advice):
+        jagger.run(**{option: 1})
