@@ -2,4 +2,5 @@
 
 from setuptools import setup
 
-setup()
+# The licence stands here because no one spelling in pyproject.toml suits old and new setuptools.
+setup(license="MIT")

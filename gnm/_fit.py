@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from . import _checks
+from ._solve import solve
 from ._target.curve import Curve
 from ._target.observations import Observations
 from ._target.priors import Prior, build_prior
@@ -180,8 +181,6 @@ def fit(
         "workers": workers,
         "executor": executor,
     }
-    from ._solve import solve  # the engine loads on first use, which keeps `import gnm` quick
-
     return solve(
         curve,
         x0,

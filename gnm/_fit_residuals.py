@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from . import _checks
 from ._messages import add_note, warn
 from ._results.posterior import Posterior
+from ._solve import solve
 from ._target.functions import Output, ResidualFunction
 from ._target.priors import build_prior, default_names
 from ._target.signature import by_name
@@ -123,8 +124,6 @@ def fit_residuals(
             raise ValueError(f"the keys of x0, {list(named)}, must be the names, {list(names)}")
         x0 = [named[name] for name in names]
     start = _checks.vector("x0", x0)
-    from ._solve import solve  # the engine loads on first use, which keeps `import gnm` quick
-
     return solve(
         _Residuals(fun, jac, tuple(args), bool(vectorized)),
         start,

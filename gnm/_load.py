@@ -1,6 +1,7 @@
 """`gnm.load`: a Posterior from a file."""
 
 from ._results.posterior import Posterior
+from ._running.run_file import load_record
 from ._types import PathLike
 
 
@@ -18,6 +19,4 @@ def load(path: PathLike) -> Posterior:
     >>> gnm.load(path).converged
     True
     """
-    from ._running.run_file import load_record
-
     return Posterior(load_record(path))

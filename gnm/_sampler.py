@@ -237,7 +237,7 @@ class sampler:
         others = np.unique(self._x_0, axis=0)
         if options.get("starts") is None and len(others) > 1:
             options["starts"] = others
-        from ._solve import solve  # the engine loads on first use, which keeps `import gnm` quick
+        from ._solve import solve  # `sample` alone has no use for warm-up
 
         prior = build_prior(default_names(self._n), None, self._chains.target.prior)
         return solve(self._function, self._x_0[0], prior, options=options, rule=self._chains.rule)

@@ -32,9 +32,9 @@ def judge(job: Job, survey: Survey, proposal: Proposal, rows: Array) -> Judgemen
     needs = np.array([job.ess / ess, job.ess / 2 / tail, (rhat - 1) / (RHAT - 1)])
     needs = np.nan_to_num(needs, nan=np.inf, posinf=np.inf)
     reasons = []
-    if survey.flat.any():
+    if survey.flat.any():  # the run stopped early on that account, so the rest says nothing
         reasons.append(improper(names[survey.flat]))
-    if rows.shape[1] < diagnostics.FEWEST_DRAWS:
+    elif rows.shape[1] < diagnostics.FEWEST_DRAWS:
         reasons.append(f"There are too few draws to judge {listing(names)}.")
     else:
         if (few := needs[:2].max(axis=0) > 1).any():
