@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import diagnostics
-from .._arrays.batch import contiguous
+from .._arrays.batch import contiguous, take
 from .._messages import listing
 from .._moves.curved import Curved
 from .._moves.mixture import Mixture
@@ -186,8 +186,8 @@ class Run:
         warm, now = self.stage.warm, self.stage.sampling
         assert warm is not None and warm.pool is not None and now is not None
         seen = revisit(self.target, self.trace.draws[:, :, : self.target.n], 4000)
-        pool = from_chains(seen, 0.2)
-        pool = merge([warm.pool, pool._replace(weights=pool.weights * np.isfinite(seen.log_p))])
+        seen = take(seen, np.flatnonzero(np.isfinite(seen.log_p)))
+        pool = merge([warm.pool, from_chains(seen, 0.2)])
         size = max(warm.size, 0.3 * now.taken.sum())
         warm = warm._replace(
             state=now.state, pool=pool, size=size, tail_state=None, rounds=1, done=False

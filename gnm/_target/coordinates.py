@@ -57,6 +57,18 @@ class Quantile:
         right = np.where(cdf <= sf, self.below + self.mass - cdf, sf - self.above) / self.mass
         return np.where(left <= right, ndtri(np.maximum(left, 0)), -ndtri(np.maximum(right, 0)))
 
+    def reaches_past(self, w: float) -> bool:
+        """Whether the map works a little beyond w. Far out, probabilities underflow or round."""
+        if abs(w) < 6:
+            return True
+        further = np.array([w + np.copysign(0.5, w)])
+        x, end = self.value(further), self.high if w > 0 else self.low
+        # Next to the end of the support it is x that rounds, which does no harm.
+        at_end = np.isfinite(end) and abs(x[0] - end) <= 1e-6 * abs(
+            self.value(np.zeros(1))[0] - end
+        )
+        return bool(at_end or abs(self.score(x) - further)[0] < 0.05)
+
     def slope(self, w: Array, x: Array) -> Array:
         return self.mass * np.exp(-0.5 * w * w - self.distribution.logpdf(x)) / np.sqrt(2 * np.pi)
 

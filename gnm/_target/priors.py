@@ -60,6 +60,11 @@ class Prior:
             widths = np.where(flat, widths, np.minimum(widths, 3 * sd))
         return widths
 
+    def centre(self) -> Array:
+        """The middle of each pair of bounds on w, or else the Gaussian's mean."""
+        middle = (self.coordinates.low + self.coordinates.high) / 2
+        return np.where(self.gaussian.flat(), middle, self.gaussian.mean)
+
     def draw(self, rng: np.random.Generator, k: int) -> Array:
         """k points in w, spread over the prior as a Latin hypercube."""
         from scipy.special import ndtri
@@ -115,10 +120,13 @@ class Prior:
 
 def _log_mass(low: Array, high: Array, correlation: Array) -> float:
     """The log probability of a box under a standard normal with these correlations."""
-    from scipy.stats import multivariate_normal, norm
+    from scipy.special import log_ndtr
+    from scipy.stats import multivariate_normal
 
     if np.allclose(correlation, np.eye(len(low))):
-        return sum(np.log(Quantile(norm(), a, b).mass) for a, b in zip(low, high, strict=True))
+        # Mirrored into the lower tail, where the logarithms keep their digits.
+        far, near = log_ndtr(np.where(low > 0, [-high, -low], [low, high]))
+        return float((near + np.log(-np.expm1(far - near))).sum())
     return float(np.log(multivariate_normal(cov=correlation, seed=0).cdf(high, lower_limit=low)))
 
 

@@ -52,6 +52,11 @@ def calibrate(
             new = _central(residuals, u, F, directions[rows], factor * size[rows])
             old, dead = best.roughness[rows], np.isnan(new.roughness)
             better = ~dead & ~(new.roughness >= 0.8 * old)
+            if side == 0 and decade > 2 and better.any():
+                # Among many steps that only meet noise, one looks smooth by chance.
+                again = _central(residuals, u, F, directions[rows], 2 * factor * size[rows])
+                error = again.change - 2 * new.change
+                better &= (dot(error, error) < dot(new.change, new.change) / 4) | np.isinf(old)
             put(best, rows[better], take(new, np.flatnonzero(better)))
             past_the_best = ~better & (old < 0.03)
             spent = np.where(dead, _DECADES * (side == 0), 1 + _DECADES * past_the_best)

@@ -47,6 +47,12 @@ def _compare(
     scale = np.maximum(np.linalg.norm(found.change, axis=1), np.linalg.norm(predicted, axis=1))
     roughness = np.nan_to_num(found.roughness, nan=0.0, posinf=np.inf)
     wrong = np.linalg.norm(error, axis=1) > (_TOLERANCE + 6 * roughness) * scale
+    if wrong.any():  # at an inflection a step looks smooth, though it is far too long
+        ahead, behind = np.split(
+            target.residuals(u + np.concatenate([found.step, -found.step]) / 2), 2
+        )
+        doubt = np.linalg.norm((ahead - behind) * weights - found.change, axis=1)
+        wrong &= ~(np.linalg.norm(error, axis=1) < 3 * doubt)
     # A direction that changes next to nothing shows only rounding.
     return found, error, wrong & (scale > 1e-3 * found.size)
 

@@ -32,6 +32,7 @@ class Warmup(NamedTuple):
     pool: Pool | None = None
     tails: Pool | None = None  # the same for p to a power below one
     tail_state: State | None = None  # the chains that explore it
+    reach: Array | None = None  # (n,) the sd of the tails
     missed: float = 0.0  # the share of places at which the last proposal would have stuck
     rounds: int = 0
     done: bool = False

@@ -16,6 +16,8 @@ from .optimise import Optimum, hard_bounds, optimise
 _NEGLIGIBLE = 1e-6
 _MOST_MODES = 128
 _SHIFTS = 8
+_CONFLICT = 3.0  # standard deviations of the prior
+_RESCALINGS = 80
 _NEAR_BOUND = 2.0  # standard deviations
 
 
@@ -51,6 +53,29 @@ def peak(target: Target, optimum: Optimum) -> Peak:
     return Peak(u, optimum.log_p, R)
 
 
+def rescaled(target: Target, own: Peak) -> Peak:
+    """Correct the axes that are far too short or long, as where G is infinite or vanishes.
+
+    A short one grows until the density falls along it, and stays as it was if that never happens.
+    A steep fall may only mean a bent ridge, so an axis counts as too long only if it is also much
+    longer than the parameters themselves.
+    """
+    axes, factors = np.linalg.inv(own.R).T, np.ones(target.n)
+    rows, reach = np.arange(target.n), 10 * np.maximum(np.abs(own.u), 1)
+    long = (np.abs(axes) > 100 * reach).any(axis=1)
+    for attempt in range(_RESCALINGS):
+        factor = np.where(long[rows], 3.0**-attempt, 3.0**attempt)
+        steps = factor[:, None] * axes[rows]
+        log_p = target.density(np.concatenate([own.u + steps, own.u - steps])).log_p
+        fall = own.log_p - log_p.reshape(2, -1).max(axis=0)
+        right = np.where(long[rows], fall < (3 if attempt else 1e6), fall > 0.1)
+        factors[rows[right]] = factor[right]
+        rows = rows[~right & (long[rows] | (np.abs(steps) < reach).all(axis=1))]
+        if not len(rows):
+            break
+    return own._replace(R=own.R / factors[:, None])
+
+
 def distinct(peaks: list[Peak]) -> list[Peak]:
     """One peak for each mode that has any mass, heaviest first."""
     kept: list[Peak] = []
@@ -61,11 +86,19 @@ def distinct(peaks: list[Peak]) -> list[Peak]:
     return [peak for peak in kept if peak.log_mass > kept[0].log_mass + np.log(_NEGLIGIBLE)]
 
 
-def search(target: Target, first: Optimum, starts: Array, differences: bool) -> list[Optimum]:
-    """The optima of the distinct modes that the starts lead to, heaviest first."""
-    peaks = [peak(target, first)]
-    for start in starts:
-        if (found := optimise(target, start, differences, thorough=False)) is not None:
+def search(
+    target: Target, first: Optimum, starts: Array, leads: list[Array], differences: bool
+) -> list[Optimum]:
+    """The optima of the distinct modes, heaviest first. Unlike starts, leads are near a mode."""
+    peaks, pull = [peak(target, first)], first.F[target.m :]
+    if target.noise.inferred and pull @ pull > _CONFLICT**2:
+        # Where data and prior disagree, a second mode believes the prior and calls the data noisy.
+        believed = first.u - np.linalg.lstsq(target.prior.root, pull, rcond=None)[0]
+        leads = [*leads, np.clip(believed, *hard_bounds(target))]
+    if not len(starts) and not leads:
+        return [first]
+    for i, start in enumerate([*starts, *leads]):
+        if found := optimise(target, start, differences, thorough=False, guess=i < len(starts)):
             peaks = distinct([*peaks, peak(target, found)])
     refined = [optimise(target, rough.u, differences) for rough in peaks[:_MOST_MODES]]
     optima = {id(optimum.u): optimum for optimum in refined if optimum is not None}

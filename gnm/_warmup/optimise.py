@@ -60,30 +60,33 @@ class _Problem:
         return known
 
 
-def optimise(target: Target, u: Array, differences: bool, thorough: bool = True) -> Optimum | None:
+def optimise(
+    target: Target, u: Array, differences: bool, thorough: bool = True, guess: bool = False
+) -> Optimum | None:
     """The optimum downhill from u, or None if u is outside the domain.
 
     With inferred noise it reweights the residuals between passes. A `thorough` search that ends
     on a plateau tries again with other shapes of trust region: by the sizes of the parameters,
-    and then by sizes of at least one, for a start that is too small to tell them.
+    and then by sizes of at least one, for a start that is too small to tell them. A `guess`
+    may be far from any fit.
     """
     problem = _Problem(target, u, differences, thorough)
     if not np.isfinite(np.square(problem.residuals(u)).sum()):
         return None
-    best, settled = _descend(problem, u, None)
+    best, settled = _descend(problem, u, None, guess)
     for scale in (np.where(u != 0, np.abs(u), 1.0), np.maximum(np.abs(u), 1.0)):
         if thorough and not settled:
-            other, regular = _descend(_Problem(target, u, differences, thorough), u, scale)
+            other, regular = _descend(_Problem(target, u, differences, thorough), u, scale, guess)
             if other.log_p > best.log_p - 1e-3:
                 best, settled = other, regular or other.log_p < best.log_p + 1e-3
     return best
 
 
-def _descend(problem: _Problem, u: Array, scale: Array | None) -> tuple[Optimum, bool]:
+def _descend(problem: _Problem, u: Array, scale: Array | None, guess: bool) -> tuple[Optimum, bool]:
     """The end point, and whether it is a regular optimum."""
     target, here = problem.target, _weigh(problem, u)
     weights, bounds = here.weights.copy(), hard_bounds(target)
-    if target.noise.inferred:
+    if guess and target.noise.inferred:
         # Taken at its word, a bad start says "all is noise", and the prior would hold it there.
         weights[: target.m] *= 100
     for attempt in range(30 if problem.thorough else 6):

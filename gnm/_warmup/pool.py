@@ -26,6 +26,11 @@ class Pool(NamedTuple):
         scaled = self.weights / self.weights.max()
         return float(scaled.sum() ** 2 / (scaled**2 / self.worth).sum())
 
+    @property
+    def sd(self) -> Array:
+        weights = self.weights / self.weights.sum()
+        return np.sqrt(weights @ (self.state.u - weights @ self.state.u) ** 2)
+
     def pick(self, rng: np.random.Generator, count: int) -> Array:
         """Indices of `count` points by systematic resampling."""
         edges = np.cumsum(self.weights)

@@ -51,7 +51,7 @@ def mode_weights(masses: Array) -> Array:
 def refit(
     rng: np.random.Generator, proposal: Proposal, pool: Pool, others: list[Patch]
 ) -> Proposal:
-    """A better proposal. The first patch of each mode is fitted anew; later patches are kept.
+    """A better proposal. The first patch of each mode is fitted anew; an outer patch is kept.
 
     `others` are further candidates for the first mode.
     """
@@ -64,8 +64,13 @@ def refit(
             own = own.distinct().thinned(rng, _MOST_POINTS)
             patches[mode] = _best_patch(rng, [patches[mode], *(others if count == 1 else [])], own)
     weights = proposal.weights.copy()
-    weights[count:] *= 0.05 / max(weights[count:].sum(), 0.05)
     weights[:count] = mode_weights(np.bincount(labels, pool.weights, count))
+    if len(patches) > count:
+        # Few of the outer patch's trials hit, so it needs several times the mass that it explains.
+        u = pool.state.u[pool.pick(rng, 1000)]
+        inner = Proposal(patches[:count], weights[:count], proposal.modes[:count]).log_density(u)
+        explained = np.mean(patches[count].log_density(u.T) > inner + 3)
+        weights[count] = np.clip(3 * explained, min(weights[count], 0.05), 0.3)
     weights[:count] *= 1 - weights[count:].sum()
     return Proposal(patches, weights, proposal.modes)
 

@@ -30,6 +30,7 @@ _MOST_ROUNDS = 10
 _GROWTH = 1.7
 _MOST_TRIALS = 30_000
 _MISSED = 0.02
+_FEEBLE = 0.05  # ESS per step
 
 
 def begin(
@@ -78,7 +79,7 @@ def next_round(rng: np.random.Generator, target: Target, warm: Warmup, ess: int)
     if not hopeless:
         warm = tails.explore(rng, target, warm, offers, walked)
     warm = _close_round(warm, ess, target.model.calls - first_call)
-    if offers.promise < 0.85 or warm.missed > 0:
+    if offers.promise < 0.85 or warm.missed > 0 or _untested(warm):
         fitted = warm.with_mixture(options[0]._replace(move=Mixture(refitted(rng, warm))))
         if warm.done and not hopeless:
             fitted = _retry_mixture(rng, target, fitted, walked)
@@ -113,6 +114,11 @@ def _mixture_option(move: Mixture, progress: float) -> Option:
     return Option(move, progress, 1.0, max(1.0, 0.25 / max(progress, 1e-3)))
 
 
+def _untested(warm: Warmup) -> bool:
+    """If no local move can test the proposal, it is refitted until it stops growing."""
+    return not any(option.progress > _FEEBLE for option in warm.options[1:])
+
+
 def _close_round(warm: Warmup, ess: int, spent: int) -> Warmup:
     """Decide whether another round is needed, or would pay."""
     assert warm.pool is not None
@@ -125,6 +131,9 @@ def _close_round(warm: Warmup, ess: int, spent: int) -> Warmup:
 
     best = max(warm.options, key=lambda option: option.merit)
     local = max(warm.options[1:], key=lambda option: option.merit)
+    reach = None if warm.tails is None else warm.tails.sd
+    if reach is not None and best is not local and _untested(warm):
+        settled = settled and warm.reach is not None and (reach < 1.15 * warm.reach).all()
     # Rounds grow geometrically, so this is about what all of them would come to with one more.
     total = spent * (_GROWTH + 1.5)
     # A better mixture could bring the cost down to a call per ESS; tuning alone gains less.
@@ -132,7 +141,11 @@ def _close_round(warm: Warmup, ess: int, spent: int) -> Warmup:
     blind = best is not local and warm.missed > _MISSED and total < 0.7 * sampling(local)
     done = (settled and not pays and not blind) or warm.rounds + 1 >= _MOST_ROUNDS
     return warm._replace(
-        rounds=warm.rounds + 1, size=warm.size * _GROWTH, spread=spread, done=bool(done)
+        rounds=warm.rounds + 1,
+        size=warm.size * _GROWTH,
+        spread=spread,
+        reach=reach,
+        done=bool(done),
     )
 
 

@@ -29,12 +29,13 @@ _ITERATIONS, _CORRECTIONS = 150, 6
 class Report(NamedTuple):
     flat: Array  # (n,) the parameters that go to infinity
     outposts: list[Peak]  # Gaussians along the way, where mass lies outside the peak's own
-    higher: list[tuple[float, Array]]  # log p and u of places above the peak
+    # For each scout that has gone uphill, log p and u at its highest place.
+    leads: dict[tuple[int, bool], tuple[float, Array]]
 
 
 def scout(target: Target, peak: Peak, widths: Array) -> Report:
     """`widths` are those of the prior, and infinite where it is improper."""
-    sd, report = peak.sd, Report(np.zeros(target.n, bool), [], [])
+    sd, report = peak.sd, Report(np.zeros(target.n, bool), [], {})
     weak = np.flatnonzero(widths > _WEAK_PRIOR * sd)
     if not len(weak):
         return report
@@ -91,6 +92,9 @@ class _Scout:
     u: Array  # the point that it is correcting
     tries: int = 0
     last: float = -np.inf  # log p before the last correction
+    drop: float = 0.0  # of log p at the last point on the profile
+    steepness: float = 0.0  # its growth over the last stride
+    deepest: float = 0.0  # the largest fall so far
     plateau: bool = False  # the last point on the profile was far out, and had weight
     going: bool = True
 
@@ -129,14 +133,18 @@ def _arrive(
     distance, drop = abs(one.u[one.j] - peak.u[one.j]), peak.log_p - here.log_p
     log_mass = here.log_p - np.log(here.R.diagonal()).sum() + np.log(one.stride)
     weighty, sds = log_mass - peak.log_mass > np.log(_SLIGHT), distance / one.sd
-    if drop < -1:
-        report.higher.append((here.log_p, one.u))
+    one.deepest, way = max(one.deepest, drop), (one.j, bool(one.tangent[one.j] > 0))
+    if drop < one.deepest - 1 and (weighty or drop < -1):
+        highest = report.leads.get(way, (-np.inf, one.u))
+        report.leads[way] = (here.log_p, one.u) if here.log_p > highest[0] else highest
     if weighty and sds > 4 and (drop < one.depth or proper):
         tether = np.eye(target.n)[[one.j]] * 2 / one.stride
         root = linalg.factor(np.concatenate([here.G, tether])[None], one.u[None])[0][0]
         report.outposts.append(Peak(one.u, here.log_p, root))
     one.plateau = one.unbounded and weighty and drop < one.depth and sds > _WEAK_PRIOR
-    arrived = one.unbounded and sds > FAR
+    steepening = drop - one.drop > max(1.3 * one.steepness, 0.05)
+    one.drop, one.steepness = drop, drop - one.drop
+    arrived = one.unbounded and sds > (FAR**2 if steepening else FAR)
     report.flat[one.j] |= arrived and one.plateau
     one.going = drop < one.depth and not arrived and _room(target, one, one.u) >= 0.15 * distance
     one.base, one.tangent = one.u - here.correction, np.sign(one.tangent[one.j]) * here.tangent

@@ -7,15 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._moves.proposal import Proposal, students
+from .._moves.proposal import Proposal
 from .._target.priors import Prior
 from .._target.target import State, Target
 from .._types import Array
 from . import jacobian
-from .modes import Peak, location, peak, search, with_walls
+from .first_proposal import first_proposal
+from .modes import Peak, location, peak, rescaled, search, with_walls
 from .optimise import Optimum, optimise
-from .proposals import affine_patch, mode_weights, standard, with_heavy_tail
 from .scouts import FAR, Report, scout
+
+_MOST_LEADS = 8
 
 
 class Survey(NamedTuple):
@@ -42,34 +44,46 @@ class Survey(NamedTuple):
 
 def survey(target: Target, prior: Prior, start: Array, starts: Array) -> tuple[Survey, Proposal]:
     """Survey a target that has no walls from `start` and further `starts`, given in w."""
-    for _ in range(3):
-        found, report = _survey(target, prior, start, starts)
-        if not report.higher or len(found.peaks) > 1:
+    leads: list[Array] = []
+    for attempt in range(3):
+        found, report = _survey(target, prior, start, starts, leads)
+        # The optimiser had stalled, or the scouts have come upon another mode.
+        places = sorted(report.leads.values(), key=lambda place: -place[0])[:_MOST_LEADS]
+        higher = bool(places) and places[0][0] > found.peaks[0].log_p + 1
+        if not higher and (attempt or not places or report.flat.any() or len(starts)):
             break
-        # The optimiser had stalled, or stopped on a bump beside a better fit.
-        _, u = max(report.higher, key=lambda place: place[0])
-        start = found.shape(target).coordinates.to_w(u[None])[0]
+        points = [u for _, u in places] + [own.u for own in found.peaks]
+        if higher:  # a saddle falls away on its other side too
+            points.append(2 * found.peaks[0].u - points[0])
+        leads = list(found.shape(target).coordinates.to_w(np.array(points)))
+        start, starts = leads.pop(0) if higher else start, starts[:0]
     outposts = [] if report.flat.any() else report.outposts
-    return found._replace(flat=report.flat), _first_proposal(target, found.peaks, outposts)
+    return found._replace(flat=report.flat), first_proposal(
+        found.shape(target), prior, found.peaks, outposts
+    )
 
 
-def _survey(target: Target, prior: Prior, start: Array, starts: Array) -> tuple[Survey, Report]:
+def _survey(
+    target: Target, prior: Prior, start: Array, starts: Array, leads: list[Array]
+) -> tuple[Survey, Report]:
     differences = not target.model.function.has_jacobian
     first, wrong = _first(target, start, differences), np.zeros(target.n, bool)
-    checked = _check(target, first)
+    shape = rescaled(target, peak(target, first))
+    checked = _check(target, first, shape)
     if not differences and checked.wrong.any():
         differences, wrong = True, checked.wrong
         first = _first(target, start, differences)
-    optima = search(target, first, starts, differences) if len(starts) else [first]
+    optima = search(target, first, starts, leads, differences)
 
     best = max(optima, key=lambda optimum: optimum.log_p)
     _check_noise(target, best)
+    _check_priors(prior, best.u)
     heights, locations = zip(*(location(target, own, differences) for own in optima), strict=True)
     walled, optima = with_walls(target, optima, differences)
-    peaks = [peak(walled, optimum) for optimum in optima]
-    narrowest = optima[int(np.argmin([own.log_mass - own.log_p for own in peaks]))]
-    if narrowest is not first:
-        checked = _check(walled, narrowest)
+    peaks = [shape if own.u is shape.u else rescaled(walled, peak(walled, own)) for own in optima]
+    narrowest = int(np.argmin([own.log_mass - own.log_p for own in peaks]))
+    if peaks[narrowest] is not shape:
+        checked = _check(walled, optima[narrowest], peaks[narrowest])
 
     found = Survey(
         peaks,
@@ -88,14 +102,25 @@ def _survey(target: Target, prior: Prior, start: Array, starts: Array) -> tuple[
 
 
 def _first(target: Target, start: Array, differences: bool) -> Optimum:
-    optimum = optimise(target, start, differences)
+    optimum = optimise(target, start, differences, guess=True)
     if optimum is None:
         raise ValueError("the sum of squared residuals overflows at the start: start nearer a fit")
     return optimum
 
 
-def _check(target: Target, at: Optimum) -> jacobian.Check:
-    return jacobian.check(target, at.u, at.F, at.G, at.weights, peak(target, at).R)
+def _check(target: Target, at: Optimum, shape: Peak) -> jacobian.Check:
+    return jacobian.check(target, at.u, at.F, at.G, at.weights, shape.R)
+
+
+def _check_priors(prior: Prior, w: Array) -> None:
+    """Refuse a fit that lies beyond where a prior's quantiles can be computed."""
+    for j, quantile in prior.coordinates.quantiles.items():
+        if not quantile.reaches_past(w[j]):
+            raise ValueError(
+                f"the data put {prior.names[j]} so far into the tail of its prior, beyond "
+                f"{quantile.value(w[[j]])[0]:.6g}, that the prior's probability there cannot be "
+                "computed: check the prior's scale and units, or widen it"
+            )
 
 
 def _rounding(target: Target, at: Optimum) -> Array:
@@ -126,37 +151,6 @@ def _check_noise(target: Target, best: Optimum) -> None:
                 f"the noise{which} cannot be inferred: the fit is perfect to the limit of double "
                 'precision. Give sigma, or use noise="known"'
             )
-
-
-def _first_proposal(target: Target, peaks: list[Peak], outposts: list[Peak]) -> Proposal:
-    """The Gaussian of each mode, or its Student-t with inferred noise, and the scouts' outposts."""
-    n, m = target.n, target.m
-    dof, scale = 200.0, 1.0
-    if target.noise.inferred:
-        dof = float(np.clip(target.noise.sizes.min() * (m - n) / m, 1, dof))
-        scale = np.sqrt(m / (m - n))
-    base = with_heavy_tail(
-        standard(n, max(dof, 0 if target.noise.inferred else 20 * n), scale), 0.08
-    )
-    patches = [affine_patch(own.u, own.R, base) for own in peaks]
-    weights = mode_weights(_masses(peaks))
-    if outposts:
-        first = patches[0]
-        means = np.array([first.inverse @ (post.u - first.centre) for post in outposts])
-        roots = np.array([scale * first.inverse @ np.linalg.inv(post.R) for post in outposts])
-        base = students(mode_weights(_masses(outposts)), means, roots, np.full(len(means), 4.0))
-        masses = _masses([peaks[0], *outposts])
-        share = np.clip(2 * masses[1:].sum() / masses.sum(), 0.1, 0.5)
-        patches, weights = (
-            [*patches, first._replace(base=base)],
-            np.append(weights * (1 - share), share),
-        )
-    return Proposal(patches, weights, np.arange(len(patches)) % len(peaks))
-
-
-def _masses(peaks: list[Peak]) -> Array:
-    log_masses = np.array([own.log_mass for own in peaks])
-    return np.exp(log_masses - log_masses.max())
 
 
 def runaways(found: Survey, prior: Prior, u: Array) -> Survey:
