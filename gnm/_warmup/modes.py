@@ -68,7 +68,7 @@ def rescaled(target: Target, own: Peak) -> Peak:
         steps = factor[:, None] * axes[rows]
         log_p = target.density(np.concatenate([own.u + steps, own.u - steps])).log_p
         fall = own.log_p - log_p.reshape(2, -1).max(axis=0)
-        right = np.where(long[rows], fall < (3 if attempt else 1e6), fall > 0.1)
+        right = np.where(long[rows], fall < (3 if attempt else 1e6), np.abs(fall) > 0.1)
         factors[rows[right]] = factor[right]
         rows = rows[~right & (long[rows] | (np.abs(steps) < reach).all(axis=1))]
         if not len(rows):

@@ -79,8 +79,13 @@ def _best_patch(rng: np.random.Generator, known: list[Patch], pool: Pool) -> Pat
     """The candidate with the best log density at new draws, as Akaike's criterion expects it."""
     u, weights = np.ascontiguousarray(pool.state.u.T), pool.weights / pool.weights.sum()
     best, best_score, size = known[0], -np.inf, pool.size
-    # The old patch has seen some of these points too.
-    candidates = [(patch, patch.base.means.size / 2) for patch in known]
+    # An old patch has seen some of these points too. One that they have outgrown fits them well,
+    # but its polynomials end where they do, and it would never find more.
+    candidates = [
+        (patch, patch.base.means.size / 2)
+        for patch in known
+        if not patch.layers or (patch._replace(layers=[]).inward(u)[0] ** 2 @ weights).max() < 2
+    ]
     with contextlib.suppress(np.linalg.LinAlgError):  # a pool too flat to fit keeps the old patch
         log_p, logs = pool.state.log_p, None
         if len(u) <= MOST_TO_BEND:

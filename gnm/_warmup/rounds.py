@@ -77,7 +77,7 @@ def next_round(rng: np.random.Generator, target: Target, warm: Warmup, ess: int)
     warm = warm._replace(state=state, options=options, pool=pool, missed=offers.missed(log_w))
     hopeless = target.n > MOST_TO_BEND and options[0].merit < 0.5 * max(o.merit for o in options)
     if not hopeless:
-        warm = tails.explore(rng, target, warm, offers, walked)
+        warm = tails.explore(rng, target, warm, offers, walked, ess)
     warm = _close_round(warm, ess, target.model.calls - first_call)
     if offers.promise < 0.85 or warm.missed > 0 or _untested(warm):
         fitted = warm.with_mixture(options[0]._replace(move=Mixture(refitted(rng, warm))))

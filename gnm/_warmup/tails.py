@@ -17,11 +17,13 @@ from .knowledge import Warmup
 from .offers import Offers
 from .pool import POOL_SIZE, Pool, aged, from_chains, merge
 
+# Early rounds are short, but the tails need this ESS from each, if so many calls can buy it.
+_EFFORT, _MOST_CALLS = 300, 3000
 _SHARE = 0.4  # the weight of the tails in a fit, against that of the posterior itself
 
 
 def explore(
-    rng: np.random.Generator, target: Target, warm: Warmup, offers: Offers, walked: Pool
+    rng: np.random.Generator, target: Target, warm: Warmup, offers: Offers, walked: Pool, ess: int
 ) -> Warmup:
     """`offers` and `walked` are this round's trials of the mixture and of the local moves."""
     assert warm.pool is not None
@@ -33,6 +35,8 @@ def explore(
     if explorers is not None or warm.options[0].progress < 0.5:
         local = max(warm.options[1:], key=lambda option: option.merit)
         budget = 0.7 * warm.size * trials.call_factor(target)
+        enough = min(_EFFORT, 0.15 * ess) * local.calls / max(local.progress, 1e-3)
+        budget = max(budget, min(enough, min(_MOST_CALLS, 1.5 * ess) * trials.call_factor(target)))
         trial = trials.try_tails(rng, target, local.move, explorers or warm.state, budget, power)
         explorers, lost = trial.end, np.flatnonzero(~(trial.end.log_p > floor))
         put(explorers, lost, take(warm.state, lost))
