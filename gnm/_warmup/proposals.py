@@ -18,6 +18,7 @@ from .straighten import straighten
 
 _MOST_POINTS = 4000
 MOST_TO_BEND = 24  # parameters; beyond it there are too many coefficients for a warm-up to fit
+_AMPLE = 1000  # independent draws
 _GOOD = 0.1  # a variance of log(p / q) that is not worth more fitting
 _HEAVY_DOF, _HEAVY_SCALE = 3.0, 2.0
 
@@ -90,9 +91,10 @@ def _best_patch(rng: np.random.Generator, known: list[Patch], pool: Pool) -> Pat
         log_p, logs = pool.state.log_p, None
         if len(u) <= MOST_TO_BEND:
             logs = choose_logs(u, weights, size)
-        # Logarithms can spoil a ridge that is a polynomial, so shapes are tried without them too.
-        for candidate in _candidates(rng, u, log_p, weights, size, clusters=logs is None):
-            candidates.append(candidate)
+        # Logarithms can spoil a ridge that is a polynomial, so they must prove their worth first.
+        if logs is None or known[0].logs is None or size < _AMPLE:
+            for candidate in _candidates(rng, u, log_p, weights, size, clusters=logs is None):
+                candidates.append(candidate)
         if logs is not None:
             inner, slopes = logs.inward(u)
             for patch, used in _candidates(rng, inner, log_p - slopes.sum(axis=0), weights, size):

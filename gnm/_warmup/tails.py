@@ -19,6 +19,7 @@ from .pool import POOL_SIZE, Pool, aged, from_chains, merge
 
 # Early rounds are short, but the tails need this ESS from each, if so many calls can buy it.
 _EFFORT, _MOST_CALLS = 300, 3000
+_LARGE_RUN = 5000  # ESS
 _SHARE = 0.4  # the weight of the tails in a fit, against that of the posterior itself
 
 
@@ -37,9 +38,12 @@ def explore(
         budget = 0.7 * warm.size * trials.call_factor(target)
         enough = min(_EFFORT, 0.15 * ess) * local.calls / max(local.progress, 1e-3)
         budget = max(budget, min(enough, min(_MOST_CALLS, 1.5 * ess) * trials.call_factor(target)))
-        trial = trials.try_tails(rng, target, local.move, explorers or warm.state, budget, power)
+        k = len(warm.state.u)
+        if explorers is None:  # a large run has calls to spare, and wide batches take less time
+            explorers = take(warm.state, np.arange(2 * k if ess >= _LARGE_RUN else k) % k)
+        trial = trials.try_tails(rng, target, local.move, explorers, budget, power)
         explorers, lost = trial.end, np.flatnonzero(~(trial.end.log_p > floor))
-        put(explorers, lost, take(warm.state, lost))
+        put(explorers, lost, take(warm.state, lost % k))
         seen = take(trial.visited, np.flatnonzero(trial.visited.log_p > floor))
         if len(seen.u):
             chains = from_chains(seen, max(local.progress / 2, 0.5 / trial.steps))
