@@ -68,8 +68,9 @@ class Model:
     def overflows(self, x: Array) -> bool:
         """Whether NumPy overflows inside the model at one point, whatever the model returns."""
         events: list[str] = []
+        self._afford(1)
         self.calls += 1
-        with np.errstate(over="call", call=lambda kind, flag: events.append(kind)):
+        with np.errstate(over="call", call=lambda kind, _: events.append(kind)):
             self.function(x[None], False, self.m)
         return bool(events)
 
@@ -97,11 +98,14 @@ class Model:
 
     def pieces(self, x: Array, jacobian: bool) -> Iterable[Output]:
         """The same in consecutive pieces, for a caller that need not hold them all."""
-        if self.calls + len(x) > self.limit:
-            raise OutOfCalls
+        self._afford(len(x))
         for output in self.runner.run(x, jacobian, self.m):
             self.calls += len(output.inside)
             yield output
+
+    def _afford(self, points: int) -> None:
+        if self.calls + points > self.limit:
+            raise OutOfCalls
 
 
 def join(pieces: Iterable[Output]) -> Output:

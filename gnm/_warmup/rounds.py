@@ -94,7 +94,8 @@ def _offers(
 ) -> tuple[Offers, State, Array]:
     """Try the mixture move. Also returns where the chains end, and their log weights."""
     k = len(warm.state.u)
-    jumps = warm.options[0].move.steps(rng, target, warm.state, math.ceil(calls / k))
+    steps = max(1, math.ceil(calls / k))
+    jumps = warm.options[0].move.steps(rng, target, warm.state, steps)
     tried, ends = np.arange(k, len(jumps.log_weights)), jumps.visited[-1]
     offers = Offers(warm.proposal, take(jumps.points, tried), jumps.log_weights[k:])
     return offers, take(jumps.points, ends), jumps.log_weights[ends]

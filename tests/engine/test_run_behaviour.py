@@ -10,6 +10,8 @@ from scipy import stats
 import gnm
 from benchmarks import extra_problems, problems
 from benchmarks.samplers.automatic import fit
+from gnm._target.functions import ResidualFunction
+from gnm._target.model import Model, OutOfCalls
 from monte_carlo import assert_matches
 
 BANANA, DECAY = problems.load("banana"), problems.load("decay")
@@ -89,6 +91,13 @@ def test_small_budget_is_kept_and_reported(max_calls):
     assert len(caught) == 1
 
 
+@pytest.mark.filterwarnings("ignore::gnm.ConvergenceWarning")
+def test_budget_may_end_at_any_call():
+    for max_calls in range(1, 200):
+        post = fit(BANANA, max_calls=max_calls)
+        assert not post.converged and post.call_count <= max_calls
+
+
 def test_improper_posterior_is_named():
     t = np.arange(1.0, 7)
     with pytest.warns(gnm.ConvergenceWarning, match="improper.* of rate,"):
@@ -150,3 +159,12 @@ def test_heavy_tails_get_a_note():
     )
     assert post.converged and "posterior of wild has heavy tails" in str(post)
     assert "heavy tails" not in str(fit(DECAY))
+
+
+def test_looking_for_overflow_keeps_to_the_budget():
+    model = Model(ResidualFunction(lambda x: 1 / np.exp(x), None, (), False))
+    model.limit = 2
+    assert model.overflows(np.array([1000.0])) and not model.overflows(np.array([1.0]))
+    with pytest.raises(OutOfCalls):
+        model.overflows(np.array([1.0]))
+    assert model.calls == 2
