@@ -16,7 +16,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import diagnostics
-from .._arrays.batch import take
 from .._messages import ConvergenceWarning, warn
 from .._moves.proposal import Proposal
 from .._target.priors import Prior
@@ -25,7 +24,7 @@ from .._types import Array
 from .._warmup.knowledge import Warmup
 from .._warmup.pool import from_chains
 from .._warmup.rounds import refitted
-from .sampling import revisit
+from .sampling import revisit, revisit_inside
 
 _AIM, _RELIABLE = 0.012, 0.1  # standard errors
 _FIRST, _MOST = 1000, 32_000  # draws on each side
@@ -62,8 +61,7 @@ class Evidence:
         if not warm.options[0].progress > 0.2:
             # Draws that have shaped q would bias the bridge, so a third is spent on it alone.
             third = draws.shape[1] // 3
-            seen = revisit(self.target, draws[:, :third], 4000)
-            seen = take(seen, np.flatnonzero(np.isfinite(seen.log_p)))
+            seen = revisit_inside(self.target, draws[:, :third])
             worth = diagnostics.ess(draws[:, :third, 0]) / len(seen.u)
             proposal = refitted(rng, warm._replace(pool=from_chains(seen, worth)))
             draws = draws[:, third:]

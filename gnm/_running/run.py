@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arrays import diagnostics
-from .._arrays.batch import contiguous, take
+from .._arrays.batch import contiguous
 from .._messages import listing
 from .._moves.curved import Curved
 from .._moves.mixture import Mixture
@@ -27,7 +27,7 @@ from .._warmup.survey import Survey, recheck_jacobian, recheck_optimum, runaways
 from . import verdict
 from .job import Job
 from .record import Mode, Record, Verdict
-from .sampling import Sampling, move_uses, revisit, stretch
+from .sampling import Sampling, move_uses, revisit_inside, stretch
 from .trace import Trace
 from .verdict import Judgement
 
@@ -185,8 +185,7 @@ class Run:
         """The chains have found what warm-up missed: fit the moves to the draws, and drop them."""
         warm, now = self.stage.warm, self.stage.sampling
         assert warm is not None and warm.pool is not None and now is not None
-        seen = revisit(self.target, self.trace.draws[:, :, : self.target.n], 4000)
-        seen = take(seen, np.flatnonzero(np.isfinite(seen.log_p)))
+        seen = revisit_inside(self.target, self.trace.draws[:, :, : self.target.n])
         pool = merge([warm.pool, from_chains(seen, 0.2)])
         size = max(warm.size, 0.3 * now.taken.sum())
         warm = warm._replace(

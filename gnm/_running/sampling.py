@@ -14,6 +14,7 @@ from .._warmup.plan import Plan
 from .record import MoveUse
 
 _STRETCH = 2**18  # numbers in the draws of one stretch
+_FITTED = 4000  # draws
 _NAMES = {"Mixture": "mixture", "GaussNewton": "Gauss-Newton", "Curved": "curved"}
 
 
@@ -83,6 +84,12 @@ def move_uses(plan: Plan, now: Sampling) -> list[MoveUse]:
         if taken
     ]
     return sorted(uses, key=lambda use: -use.share)
+
+
+def revisit_inside(target: Target, draws: Array) -> State:
+    """Points to fit a proposal to, without those that rounding has put on an edge."""
+    seen = revisit(target, draws, _FITTED)
+    return take(seen, np.flatnonzero(np.isfinite(seen.log_p)))
 
 
 def revisit(target: Target, draws: Array, most: int) -> State:

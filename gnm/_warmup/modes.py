@@ -90,13 +90,14 @@ def search(
     target: Target, first: Optimum, starts: Array, leads: list[Array], differences: bool
 ) -> list[Optimum]:
     """The optima of the distinct modes, heaviest first. Unlike starts, leads are near a mode."""
-    peaks, pull = [peak(target, first)], first.F[target.m :]
+    pull = first.F[target.m :]
     if target.noise.inferred and pull @ pull > _CONFLICT**2:
         # Where data and prior disagree, a second mode believes the prior and calls the data noisy.
         believed = first.u - np.linalg.lstsq(target.prior.root, pull, rcond=None)[0]
         leads = [*leads, np.clip(believed, *hard_bounds(target))]
     if not len(starts) and not leads:
         return [first]
+    peaks = [peak(target, first)]
     for i, start in enumerate([*starts, *leads]):
         if found := optimise(target, start, differences, thorough=False, guess=i < len(starts)):
             peaks = distinct([*peaks, peak(target, found)])

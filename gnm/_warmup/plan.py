@@ -40,15 +40,16 @@ def freeze(warm: Warmup, length: float) -> Plan:
     """
     first, second = chosen(warm)
     odds = (second.merit / max(first.merit, 1e-300)) ** 4
-    share = max(odds / (1 + odds), _LEAST_SHARE)
+    least = _LEAST_SHARE
     if isinstance(first.move, Mixture):
         # Only the local move takes chains to, and frees them from, what the proposal misses.
-        share = max(share, min(4 * warm.missed, 0.6))
+        least = max(least, min(4 * warm.missed, 0.6))
     elif warm.proposal.modes.any():
-        share = max(share, 0.3)
+        least = 0.3
     elif isinstance(second.move, Mixture):
         # Its steps are cheap but stored, and each one that is rejected repeats a draw.
-        share = max(odds / (1 + odds), _LEAST_SHARE / 6)
+        least = _LEAST_SHARE / 6
+    share = max(odds / (1 + odds), least)
     # A local move starts with a call that a longer stretch of it would spread out.
     restart = 0 if isinstance(second.move, Mixture) else second.cost / second.calls
     own_cost = 1.0 if isinstance(first.move, Mixture) else first.cost
