@@ -39,11 +39,11 @@ def diode(current: Array, log_saturation: Value, ideality: Value, resistance: Va
     0.5,
     (-20, 40),
     (-1, 3),
-    (-1, 3),
+    (-0.5, 2),
     (-1, 3),
     (0.5, 8),
-    (0, 4),
-    (-2, 0),
+    (2, 4),
+    (-2, -0.5),
 )
 def amplifier(
     frequency: Array,
@@ -55,7 +55,10 @@ def amplifier(
     log_cutoff: Value,
     log_coupling: Value,
 ) -> Array:
-    """The gain in decibels of a shelf, a resonant stage and two roll-offs."""
+    """The gain in decibels of a shelf, a resonant stage and two roll-offs.
+
+    The three real poles have ranges that do not overlap, so they cannot swap.
+    """
     square = frequency**2
     shelf = (1 + square / 100**log_zero) / (1 + square / 100**log_pole)
     ratio = square / 100**log_resonance
