@@ -18,10 +18,12 @@ To look at one fit, `run("sinusoid", 3, "bounds")` gives its post, case, p0 and 
 from __future__ import annotations
 
 import argparse
+import ast
 import json
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from benchmarks import common
 from benchmarks.calibration_cases import BOUNDED, DATASETS, SETTINGS
@@ -53,10 +55,21 @@ def _arguments() -> argparse.Namespace:
     add("--failures", action="store_true", help="list each run that failed")
     add("--by-model", action="store_true", help="add a row for each model")
     add("--emcee", action="store_true", help="race emcee on the small models, from the guess")
+    add("--option", nargs="+", default=[], metavar="NAME=VALUE", help="passed to gnm.fit")
+    add("--set", nargs="+", default=[], metavar="NAME=VALUE", help="change the engine's settings")
     return parser.parse_args()
 
 
-def _call(task: Callable[[], Record]) -> Record:
+def _values(pairs: list[str]) -> dict[str, Any]:
+    return {name: ast.literal_eval(text) for name, _, text in (p.partition("=") for p in pairs)}
+
+
+def _call(changes: list[str], task: Callable[[], Record]) -> Record:
+    for name, value in _values(changes).items():
+        from gnm._settings import SETTINGS as ENGINE
+
+        getattr(ENGINE, name)  # a misspelt name must not pass
+        object.__setattr__(ENGINE, name, value)
     return task()
 
 
@@ -65,7 +78,7 @@ def _measure(args: argparse.Namespace, names: list[str]) -> list[Record]:
     if args.emcee:
         job, settings = race, ["guess"]
         names = [name for name in names if MODELS[name].size <= SMALL]
-    options = {"max_calls": args.max_calls} if args.max_calls else {}
+    options = _values(args.option) | ({"max_calls": args.max_calls} if args.max_calls else {})
     tasks = [
         partial(job, name, dataset, setting, args.seed, **options)
         for dataset in range(args.datasets)
@@ -73,7 +86,7 @@ def _measure(args: argparse.Namespace, names: list[str]) -> list[Record]:
         for setting in settings
     ]
     records = []
-    for result in in_parallel(_call, tasks, args.jobs):
+    for result in in_parallel(partial(_call, args.set), tasks, args.jobs):
         records.append(result)
         if args.out:
             with args.out.open("a", encoding="utf-8") as file:

@@ -122,6 +122,7 @@ def main() -> None:
     parser.add_argument("--datasets", type=common.count, default=DATASETS)
     parser.add_argument("--effort", type=common.count, default=1, help="scales particles and moves")
     parser.add_argument("--jobs", type=common.count, default=1)
+    parser.add_argument("--redo", nargs="+", metavar="MODEL/DATASET", help="only these, anew")
     args = parser.parse_args()
     entries = dict(stored())
     tasks = [
@@ -131,6 +132,8 @@ def main() -> None:
         if load_reference(f"{name}/{dataset}") is None
         and entries.get(f"{name}/{dataset}", {}).get("effort", 0) < args.effort
     ]
+    if args.redo:
+        tasks = [(key.split("/")[0], int(key.split("/")[1]), args.effort) for key in args.redo]
     for key, entry in in_parallel(make_entry, tasks, args.jobs):
         entries[key] = entry
         _save(entries)

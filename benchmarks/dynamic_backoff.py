@@ -20,7 +20,7 @@ from benchmarks import common, laplace, scoring
 from benchmarks.nist import Array
 from benchmarks.problems import Problem
 from benchmarks.samplers import back_offs
-from gnm._moves import backoff
+from gnm._thesis import backoff
 
 _GROUPS = 8
 # Chains and steps: more where the chains are slow and calls are cheap.
@@ -36,7 +36,7 @@ _INTERVALS = ((0.02, 0.1), (0.05, 0.2), (0.05, 0.5), (0.1, 0.3), (0.2, 0.5))
 _FALLBACKS = (0.1, 0.2, 0.5, 0.8)
 _CUT = ("decay", "MGH09", "Thurber", "Gauss3")
 
-# A label, a back-off, and the constants of `gnm._moves.backoff` that it runs with.
+# A label, a back-off, and the constants of `gnm._thesis.backoff` that it runs with.
 Setting = tuple[str, back_offs.BackOff, dict[str, float]]
 
 

@@ -29,8 +29,8 @@ from benchmarks.common import number
 from benchmarks.nist import Array
 from benchmarks.problems import Problem
 from benchmarks.samplers import automatic
-from gnm._running.checkpoint import Checkpoint
-from gnm._running.thesis_file import ChainFile
+from gnm._files.checkpoint import Checkpoint
+from gnm._files.thesis_file import ChainFile
 
 _COSTS_MS = (0.03, 0.1, 0.3, 1, 3)
 _PARTS = ("workers", "checkpoint", "safe")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import warnings
+
 import _display
 import matplotlib.pyplot as plt
 import numpy as np
@@ -33,6 +35,8 @@ def main() -> None:
     options = parser.parse_args()
     y = np.random.default_rng(0).normal(exponentials(TIMES, 0.6, 0.4, 1.0, 5.0), 0.03)
 
+    # One term does not fit these data, and gnm would say so.
+    warnings.filterwarnings("ignore", "The residuals have structure")
     figure, axes = plt.subplots(1, 3, figsize=(10, 3.4), sharey=True, layout="constrained")
     print("terms  log evidence      model calls")
     for terms, panel in enumerate(axes, 1):
@@ -44,7 +48,6 @@ def main() -> None:
             p0=[distribution.median() for distribution in priors.values()],
             prior=priors,
             vectorized=True,
-            starts=10,
             ess=options.ess,
             seed=options.seed,
         )

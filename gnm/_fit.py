@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from . import _checks
+from ._data.observations import Observations
+from ._data.signature import Parameters, argument_names, read_parameters
+from ._density.priors import Prior, build_prior
+from ._model.curve import Curve
 from ._solve import solve
-from ._target.curve import Curve
-from ._target.observations import Observations
-from ._target.priors import Prior, build_prior
-from ._target.signature import Parameters, argument_names, read_parameters
 from ._types import Array, PathLike
 
 if TYPE_CHECKING:
@@ -49,6 +49,7 @@ def fit(
     fixed: Mapping[str, float] | None = None,
     bounds: Any = None,
     prior: Any = None,
+    periodic: Mapping[str, float] | None = None,
     noise: str | None = None,
     groups: Any = None,
     vectorized: bool = False,
@@ -73,7 +74,8 @@ def fit(
     f : callable
         ``f(xdata, *params)``, which returns a value for each observation. Its signature names
         the parameters; those of ``*p`` are ``p[0]``, ``p[1]``, and so on. NaN or infinity in
-        its result means that the parameters are outside its domain.
+        its result means that the parameters are outside its domain. So does a `ValueError`, an
+        `ArithmeticError` or a result that is cut short, except at the start.
     xdata : array or object
         Numbers reach `f` as a float array, such as (m,), (2, m) or a stack of grids. Anything
         else reaches it as it is.
@@ -85,7 +87,7 @@ def fit(
         The start: a value for each parameter, a value for each free one, or values by name. An
         argument with a default keeps it, unfitted, if `p0` is given and nothing names it. A
         parameter with no start begins at its default, at the middle of its prior or bounds,
-        or at 1.
+        or at 1, and the search takes its scale from the data.
     sigma : float or array, optional
         The standard deviation of the noise, as one number or in the shape of `ydata`, or its
         covariance matrix (m, m). For complex data it describes each part.
@@ -100,6 +102,9 @@ def fit(
     prior : dict or pair, optional
         ``{name: frozen scipy.stats distribution}``, or the mean (n,) and precision matrix
         (n, n) of a Gaussian on the n free parameters. By default it is flat.
+    periodic : dict, optional
+        ``{name: period}`` for angles and phases. Such a parameter lives on a circle, under a
+        uniform prior unless it has another. Its draws are centred on the mode.
     noise : {"known", "infer"}, optional
         "known" takes `sigma` at its word, and is the default where `sigma` is given. "infer"
         samples a scale that multiplies it, under a 1/scale prior.
@@ -116,8 +121,9 @@ def fit(
     chains : int, optional
         By default it follows from `ess`.
     starts : int or array (k, n), optional
-        Look for other modes from these points, or from so many drawn from the prior and
-        bounds. Without it, only the neighbourhood of `p0` is explored.
+        By default gnm searches the whole prior, or a wide region around `p0` where the prior is
+        improper, and samples one copy of each fit. 0 keeps to the neighbourhood of `p0`. Points,
+        or a number of them to draw from the prior, give every mode that they reach, copies too.
     seed : int or numpy.random.Generator, optional
         The same seed gives the same draws.
     progress : bool, optional
@@ -161,11 +167,18 @@ def fit(
         jac = None
     if jac is not None:
         _checks.function("jac", jac)
-    mentioned = [name for given in (bounds, prior) if isinstance(given, Mapping) for name in given]
+    mentioned = [
+        name for given in (bounds, prior, periodic) if isinstance(given, Mapping) for name in given
+    ]
     parameters, given, suggested = read_parameters(f, p0, fixed, mentioned)
     free_bounds = _free_bounds(bounds, parameters)
     _checks.not_pairs(free_bounds)
-    free_prior = build_prior(parameters.free, free_bounds, _without_fixed(prior, parameters))
+    free_prior = build_prior(
+        parameters.free,
+        free_bounds,
+        _without_fixed(prior, parameters),
+        _without_fixed(periodic, parameters),
+    )
     x0 = _start(free_prior, given, suggested)
     data = Observations(xdata, ydata, sigma, groups)
     _checks.problem_size(len(x0), data.residuals)
@@ -191,6 +204,7 @@ def fit(
         dropped=data.dropped,
         log_constant=data.log_constant,
         curve=curve,
+        guessed=np.array([name in given or name in suggested for name in parameters.free]),
         options=options,
     )
 

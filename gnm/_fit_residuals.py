@@ -9,12 +9,12 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from . import _checks
+from ._data.signature import by_name
+from ._density.priors import build_prior, default_names
 from ._messages import add_note, warn
+from ._model.functions import Output, ResidualFunction
 from ._results.posterior import Posterior
 from ._solve import solve
-from ._target.functions import Output, ResidualFunction
-from ._target.priors import build_prior, default_names
-from ._target.signature import by_name
 from ._types import Array
 
 _ADVICE = {
@@ -56,6 +56,7 @@ def fit_residuals(
     names: Sequence[str] | None = None,
     bounds: Any = None,
     prior: Any = None,
+    periodic: Mapping[str, float] | None = None,
     noise: str = "known",
     groups: ArrayLike | None = None,
     vectorized: bool = False,
@@ -67,7 +68,8 @@ def fit_residuals(
     ----------
     fun : callable
         ``fun(x, *args)`` maps parameters ``(n,)`` to residuals ``(m,)``. A residual that is NaN
-        or infinite means that ``x`` is outside the domain.
+        or infinite means that ``x`` is outside the domain. So does a `ValueError` or an
+        `ArithmeticError`, except at the start.
     x0 : array_like, shape (n,), or dict
         A guess, from which to optimise. The keys of a dict, or the labels of a pandas Series,
         are the names.
@@ -83,6 +85,8 @@ def fit_residuals(
     prior : (m, H) or dict, optional
         A Gaussian's mean and precision matrix, or ``{name: frozen scipy.stats distribution}``.
         Flat by default.
+    periodic : dict, optional
+        ``{name: period}``, as for `fit`.
     noise : {"known", "infer"}, optional
         Whether the residuals have unit variance, or a scale that is sampled too, under a
         ``1 / scale`` prior.
@@ -127,7 +131,7 @@ def fit_residuals(
     return solve(
         _Residuals(fun, jac, tuple(args), bool(vectorized)),
         start,
-        build_prior(_names(names, len(start)), bounds, prior),
+        build_prior(_names(names, len(start)), bounds, prior, periodic),
         noise=noise,
         groups=groups,
         options=options,

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from . import _checks
 from ._arrays.jacobian_test import Settings, jacobian_error
-from ._target.functions import ThesisFunction
-from ._target.model import Model
+from ._model.functions import ThesisFunction
+from ._model.model import Model
 
 
 class function:

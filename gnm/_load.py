@@ -1,7 +1,7 @@
 """`gnm.load`: a Posterior from a file."""
 
+from ._files.run_file import load_record
 from ._results.posterior import Posterior
-from ._running.run_file import load_record
 from ._types import PathLike
 
 

@@ -49,3 +49,8 @@ def listing(names: Iterable[str], most: int = 8) -> str:
     if len(words) > most:
         words = [*words[: most - 1], f"{len(words) - most + 1} more"]
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def point_text(names: Iterable[str], x: Iterable[float]) -> str:
+    """A point as in a sentence: "a = 1 and b = 2.5"."""
+    return listing((f"{name} = {value:.6g}" for name, value in zip(names, x, strict=True)), 8)

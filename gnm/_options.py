@@ -10,16 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import _checks
+from ._density.likelihood import InferredNoise, KnownNoise, Likelihood
+from ._density.priors import Prior
+from ._density.target import BATCH_SIZE
 from ._messages import listing
-from ._target.noise import Noise
-from ._target.priors import Prior
-from ._target.target import BATCH_SIZE
-from ._target.workers import check_workers
+from ._model.workers import check_workers
+from ._settings import SETTINGS
 from ._types import Array
 
 # R-hat exceeds 1 by about chains / ESS even when all is well, so each chain must be worth this.
 _ESS_PER_CHAIN = 125
-_FEWEST_CHAINS, _MOST_CHAINS, _WARM_CHAINS = 8, 256, 32
+_FEWEST_CHAINS, _ENOUGH_CHAINS, _MOST_CHAINS = 8, 32, 256
 
 
 class Options(NamedTuple):
@@ -40,14 +41,12 @@ class Options(NamedTuple):
         return 500 * max(self.ess, 2000) * (1 if has_jacobian else 1 + n // 4)
 
     def chain_counts(self, m: int, n: int) -> tuple[int, int]:
-        """The chains for sampling and for warm-up. Each holds a Jacobian, which bounds them."""
-        if self.chains is not None:
-            return self.chains, max(self.chains, 4)
+        """The chains that sample and that explore. Each may hold a Jacobian, which bounds them."""
+        most = max(4, BATCH_SIZE // ((m + n) * n))
         # Past a few dozen, more chains save little time, and a margin on R-hat is worth more.
-        chains = max(min(self.ess // _ESS_PER_CHAIN, _WARM_CHAINS), self.ess // 200)
-        chains = int(np.clip(chains, _FEWEST_CHAINS, _MOST_CHAINS))
-        chains = min(chains, max(4, BATCH_SIZE // ((m + n) * n)))
-        return chains, min(chains, _WARM_CHAINS)
+        chains = max(min(self.ess // _ESS_PER_CHAIN, _ENOUGH_CHAINS), self.ess // 200)
+        chains = self.chains or min(int(np.clip(chains, _FEWEST_CHAINS, _MOST_CHAINS)), most)
+        return chains, min(max(chains // 2, SETTINGS.explorers), most)
 
 
 def check_options(given: dict[str, Any], prior: Prior) -> Options:
@@ -74,9 +73,9 @@ def _optional_count(name: str, value: Any) -> int | None:
     return None if value is None else _checks.count(name, value, 1)
 
 
-def _starts(starts: Any, prior: Prior) -> Array | int:
+def _starts(starts: Any, prior: Prior) -> Array | int | None:
     if starts is None:
-        return 0
+        return None
     if isinstance(starts, numbers.Number):
         count = _checks.count("starts", starts)
         if count:
@@ -90,24 +89,24 @@ def _starts(starts: Any, prior: Prior) -> Array | int:
     return x
 
 
-def check_noise(noise: Any, groups: Any, m: int, n: int) -> tuple[Noise, list[str] | None]:
+def check_noise(noise: Any, groups: Any, m: int, n: int) -> tuple[Likelihood, list[str] | None]:
     """The noise model, and the labels of its scales in order of first appearance."""
     if not isinstance(noise, str) or noise not in ("known", "infer"):
         raise ValueError(f'noise must be "known" or "infer", got {noise!r:.80}')
     if noise == "known":
         if groups is not None:
             raise ValueError('groups have a noise scale each, which needs noise="infer"')
-        return Noise(), None
+        return KnownNoise(), None
     if m <= n:
         raise ValueError(
             f"the noise cannot be inferred from {m} observations with {n} free parameters: it "
             'takes more observations than parameters. Give sigma, or use noise="known"'
         )
     if groups is None:
-        return Noise(np.zeros(m, int)), ["all"]
+        return InferredNoise(np.zeros(m, int)), ["all"]
     labels = np.ravel(groups)
     if len(labels) != m:
         raise ValueError(f"groups must have one label for each of {m} residuals, got {len(labels)}")
     found, first, index = np.unique(labels.astype(str), return_index=True, return_inverse=True)
     order = np.argsort(first)
-    return Noise(np.argsort(order)[index]), found[order].tolist()
+    return InferredNoise(np.argsort(order)[index]), found[order].tolist()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import os
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -14,17 +15,17 @@ from numpy.typing import ArrayLike
 from . import _checks
 from ._arrays.autocorrelation import integrated_time
 from ._arrays.error_bars import error_bars
+from ._arrays.trace import Trace
+from ._density.gaussian_prior import flat_prior, gaussian_prior
+from ._density.priors import build_prior, default_names
+from ._files.thesis_file import ChainFile
 from ._function import function
 from ._messages import ConvergenceWarning, listing, warn
-from ._moves.backoff import BackOff
+from ._model.functions import ThesisFunction
+from ._model.model import Model
 from ._results.posterior import Posterior
-from ._running.thesis import Chains, thesis_target
-from ._running.thesis_file import ChainFile
-from ._running.trace import Trace
-from ._target.functions import ThesisFunction
-from ._target.gaussian_prior import flat_prior, gaussian_prior
-from ._target.model import Model
-from ._target.priors import build_prior, default_names
+from ._thesis.backoff import BackOff
+from ._thesis.chains import Chains, thesis_target
 from ._types import Array, PathLike
 
 _DEFAULT_PATH = "chain.dat"
@@ -92,7 +93,7 @@ class sampler:
         counted.check_start("x_0", x, output)
         target = thesis_target(counted, flat_prior(x.shape[1]))
         self._chains = Chains(target, _checks.generator(seed), x, Trace(*x.shape), output=output)
-        self._x_0, self._file = x, ChainFile()
+        self._x_0, self._file, self._seeded = x, ChainFile(), seed is not None
 
     def prior(self, m: ArrayLike, H: ArrayLike) -> None:
         """Set a Gaussian prior with mean `m` ``(n,)`` and precision matrix `H` ``(n, n)``.
@@ -168,7 +169,7 @@ class sampler:
         """
         chains = self._chains
         steps, divs = _checks.count("n_samples", n_samples), _checks.count("divs", divs, 1)
-        from ._target.workers import check_workers, parallel
+        from ._model.workers import check_workers, parallel
 
         workers = check_workers(workers, executor)
         if not isinstance(safe, bool | int | np.bool_ | str | os.PathLike | None):
@@ -197,7 +198,7 @@ class sampler:
     def run(self, **options: Any) -> Posterior:
         """Warm up, choose moves, and sample until converged. `chain` is left alone.
 
-        It optimises from `x_0` and uses this sampler's model, prior and back-off. Different
+        It optimises from `x_0` and uses this sampler's model and prior. Different
         starts of several chains count as `starts`.
 
         Parameters
@@ -212,9 +213,12 @@ class sampler:
         chains : int, optional
             By default ``ess / 125``, from 8 to 256; fewer if the Jacobian is very large.
         starts : int or array_like of shape (k, n), optional
-            Look for other modes from these points, or from this many draws of the prior.
+            By default it searches the whole prior and samples every mode; where the prior is
+            improper, it searches a wide region around `x_0`. 0 keeps to the neighbourhood of `x_0`.
+            Otherwise it looks for modes from these points, or from this many draws of the prior.
         seed : int or numpy.random.Generator, optional
-            The same seed gives the same draws. Here the default follows the sampler's own.
+            The same seed gives the same draws. Here the default follows the sampler's own, if it
+            has one.
         progress : bool, optional
             By default shown on a terminal and in a notebook. In a log it is a few whole lines.
         checkpoint : path, optional
@@ -232,7 +236,7 @@ class sampler:
             the draws so far.
         """
         _checks.foreign_options("run", options, _RUN_ADVICE)
-        if options.get("seed") is None:
+        if options.get("seed") is None and self._seeded:
             options["seed"] = self._side_stream()
         others = np.unique(self._x_0, axis=0)
         if options.get("starts") is None and len(others) > 1:
@@ -240,7 +244,8 @@ class sampler:
         from ._solve import solve  # `sample` alone has no use for warm-up
 
         prior = build_prior(default_names(self._n), None, self._chains.target.prior)
-        return solve(self._function, self._x_0[0], prior, options=options, rule=self._chains.rule)
+        model = dataclasses.replace(self._function, tolerant=True)
+        return solve(model, self._x_0[0], prior, options=options, is_fit=False)
 
     def burn(self, n_burned: int) -> None:
         """Drop the first `n_burned` draws of each chain. The counters stay as they are."""

@@ -17,10 +17,10 @@ from statistics import NormalDist
 import numpy as np
 
 import gnm
-from gnm._running.thesis import thesis_target
-from gnm._target.functions import ThesisFunction
-from gnm._target.gaussian_prior import gaussian_prior
-from gnm._target.model import Model
+from gnm._density.gaussian_prior import gaussian_prior
+from gnm._model.functions import ThesisFunction
+from gnm._model.model import Model
+from gnm._thesis.chains import thesis_target
 
 FALSE_ALARM = 1e-4  # the chance that an exact move fails one comparison
 _LEVELS = (0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98)

@@ -12,7 +12,7 @@ import pytest
 
 import gnm
 from gnm import _checks
-from gnm._moves import backoff
+from gnm._thesis import backoff
 
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"

@@ -12,12 +12,16 @@ import gnm
 ROOT = Path(__file__).parents[1]
 # Lowest first. The other modules at the top of the package are the entry points.
 FLOORS = [
-    {"_types", "_messages", "_checks"},
-    {"_arrays", "_storage"},
-    {"_target"},
-    {"_moves"},
-    {"_warmup"},
-    {"_running"},
+    {"_types", "_messages", "_checks", "_settings"},
+    {"_arrays"},
+    {"_data"},
+    {"_model"},
+    {"_density"},
+    {"_approximation"},
+    {"_kernels"},
+    {"_search"},
+    {"_engine", "_thesis"},
+    {"_files", "_running"},
     {"_results"},
 ]
 

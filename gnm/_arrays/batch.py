@@ -1,5 +1,7 @@
 """Records whose fields are arrays with one row per chain."""
 
+import dataclasses
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -29,10 +31,19 @@ def put(record: Record, rows: Array, source: Record) -> None:
             field[rows] = new
 
 
+def concatenate(records: Sequence[Record]) -> Record:
+    """The rows of several records of one type."""
+    fields = zip(*records, strict=True)
+    join = [concatenate if isinstance(field, tuple) else np.concatenate for field in records[0]]
+    return type(records[0])(*(how(parts) for how, parts in zip(join, fields, strict=True)))
+
+
 def contiguous(tree: Any) -> Any:
     """Nested records and lists with every array in C order, as a file would give them back."""
     if isinstance(tree, np.ndarray):
         return np.ascontiguousarray(tree)
     if isinstance(tree, list):
         return [contiguous(part) for part in tree]
+    if dataclasses.is_dataclass(tree) and not isinstance(tree, type):
+        return type(tree)(*map(contiguous, vars(tree).values()))
     return type(tree)(*map(contiguous, tree)) if isinstance(tree, tuple) else tree

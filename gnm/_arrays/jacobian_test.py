@@ -23,7 +23,7 @@ class Settings(NamedTuple):
 
 
 def jacobian_error(
-    model: Callable[[Array, bool], tuple[Array, Array, Any]],
+    model: Callable[[Array, bool], tuple[Any, ...]],
     low: Array,
     high: Array,
     settings: Settings,
@@ -52,12 +52,12 @@ def jacobian_error(
 
 
 def _error_at(
-    model: Callable[[Array, bool], tuple[Array, Array, Any]],
+    model: Callable[[Array, bool], tuple[Any, ...]],
     x: Array,
     delta: Array,
     settings: Settings,
 ) -> float | None:
-    inside, f, J = model(x[None], True)
+    inside, f, J, *_ = model(x[None], True)
     if not inside[0] or not np.isfinite(f).all():
         return None
     n, errors = len(x), list[float]()
@@ -66,7 +66,7 @@ def _error_at(
         span = (x + step).diagonal() - (x - step).diagonal()
         if not span.all():  # the step has vanished in rounding
             break
-        inside, f, _ = model(np.concatenate([x + step, x - step]), False)
+        inside, f, *_ = model(np.concatenate([x + step, x - step]), False)
         if inside.all() and np.isfinite(f).all():
             if (f[:n] == f[n:]).all() and _settled(errors):
                 break  # the change in f has vanished in rounding, which a zero Jacobian would pass

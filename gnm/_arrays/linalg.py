@@ -4,12 +4,6 @@ import numpy as np
 
 from .._types import Array
 
-# A Cholesky pivot is the sine of the angle between a column of G and the columns before it.
-# Below this, G'G has lost half its digits, and QR takes over.
-CHOLESKY_PIVOT = 1e-4
-_SINGULAR_PIVOT = 1e-14
-# Along a direction that G does not see, propose ten conditional standard deviations.
-_DAMPING = 0.1
 _VECDOT = getattr(np, "vecdot", None)  # NumPy 2
 
 
@@ -61,43 +55,6 @@ def solve(A: Array, b: Array) -> Array:
         x = np.full(b.shape, np.nan)
         x[regular] = np.linalg.solve(A[regular], b[regular])
         return x
-
-
-def factor(G: Array, x: Array) -> tuple[Array, Array]:
-    """Upper triangular R with R'R = G'G for finite G (k, m, n), and which G were singular.
-
-    A singular G'G gains a multiple of its own diagonal, with 1 / x^2 standing in for a zero
-    column. That depends on the point alone, as a proposal must, and on no unit.
-    """
-    P = G.transpose(0, 2, 1) @ G
-    singular = np.zeros(len(G), bool)
-    try:
-        R = np.linalg.cholesky(P).transpose(0, 2, 1)
-        sound = diagonal(R) ** 2 > CHOLESKY_PIVOT**2 * diagonal(P)
-        if sound.all():
-            return R, singular
-        rows = np.flatnonzero(~sound.all(axis=1))
-    except np.linalg.LinAlgError:
-        R, rows = np.empty_like(P), np.arange(len(G))
-    R[rows], singular[rows] = _factor_by_qr(G[rows], x[rows])
-    return R, singular
-
-
-def _factor_by_qr(G: Array, x: Array) -> tuple[Array, Array]:
-    k, m, n = G.shape
-    scale = np.abs(G).max(axis=1)
-    unit = G / np.where(scale > 0, scale, 1.0)[:, None, :]
-    norm = np.sqrt((unit * unit).sum(axis=1))
-    unit /= np.maximum(norm, 1.0)[:, None, :]
-    scale = np.where(scale > 0, scale * norm, 1 / (_DAMPING * np.where(x != 0, np.abs(x), 1.0)))
-
-    R = np.zeros((k, n, n))
-    R[:, : min(m, n)] = np.linalg.qr(unit, mode="r")
-    singular = np.abs(diagonal(R)).min(axis=1) < _SINGULAR_PIVOT
-    if singular.any():
-        damping = np.broadcast_to(_DAMPING * np.eye(n), R[singular].shape)
-        R[singular] = np.linalg.qr(np.concatenate([R[singular], damping], axis=1), mode="r")
-    return R * np.sign(diagonal(R))[:, :, None] * scale[:, None, :], singular
 
 
 def log_sum_exp(a: Array) -> Array:

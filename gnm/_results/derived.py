@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
+from .._engine.record import Record
 from .._messages import add_note, listing, warn
-from .._running.record import Record
 from .._types import Array
 from . import statistics
 from .export import noise_names

@@ -6,7 +6,7 @@ import importlib
 from collections.abc import Collection
 from typing import Any
 
-from .._running.record import Record
+from .._engine.record import Record
 from .._types import Array
 from .statistics import need_draws
 

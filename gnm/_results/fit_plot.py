@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._running.record import Record
+from .._engine.record import Record
 from .._types import Array
 from . import statistics
 from .plots import COLOUR, PLAIN, mark_unconverged
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from .._target.curve import Curve
+    from .._model.curve import Curve
 
 _GRID = 500
 _SMALLEST_IMAGE = 5  # fewer rows or columns than this are several curves

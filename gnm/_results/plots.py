@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._engine.record import Record
 from .._messages import listing, warn
-from .._running.record import Record
 from .._types import Array
 from . import statistics
 from .export import variables

@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 import copy
-import pickle
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._messages import listing
-from .._running.record import Mode, Record
+from .. import _checks
+from .._engine.record import Mode, Record
+from .._messages import listing, warn
 from .._types import Array, PathLike
-from . import derived, export, fit_plot, plots, prediction, statistics, summary
+from . import derived, export, fit_plot, modes, plots, prediction, statistics, summary
+from .pickling import pack, unpack
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from .._target.curve import Curve
+    from .._model.curve import Curve
 
 
 class Posterior:
@@ -47,7 +48,7 @@ class Posterior:
         self,
         record: Record,
         curve: Curve | None = None,
-        evidence: Callable[[], tuple[float, float]] | None = None,
+        evidence: Callable[[int | None], tuple[float, float]] | None = None,
     ) -> None:
         self._record, self._curve, self._evidence = record, curve, evidence
 
@@ -170,6 +171,34 @@ class Posterior:
         """
         return statistics.quantiles(self._record.draws, statistics.tails(level))
 
+    def select_mode(self, number: int) -> Posterior:
+        """The draws of one mode, as a result of their own.
+
+        Parameters
+        ----------
+        number : int
+            Its place in `modes`: 0 for the heaviest.
+
+        Returns
+        -------
+        Posterior
+            If this result's evidence has been computed, it holds that mode's part of it.
+
+        Examples
+        --------
+        >>> import gnm
+        >>> post = gnm.fit_residuals(lambda x: 10 * (x**2 - 4), [2], prior=([0.1], [[1]]),
+        ...                          starts=[[-2]], seed=1)
+        >>> post.select_mode(1).mean.round(1)
+        array([-2.])
+        """
+        count = len(self._record.modes)
+        if _checks.count("number", number) >= count:
+            raise IndexError(f"there is no mode {number}: the last is mode {count - 1}")
+        if count == 1:
+            return copy.copy(self)
+        return Posterior(modes.one_mode(self._record, int(number)), self._curve)
+
     def derive(self, function: Callable[..., Any]) -> Array:
         """Draws of any function of the parameters.
 
@@ -247,12 +276,19 @@ class Posterior:
         curve = self._need_curve("predict")
         return prediction.predict(self._record, curve, x, level, sigma, groups, draws)
 
-    def log_evidence(self) -> tuple[float, float]:
+    def log_evidence(self, max_calls: float | None = None) -> tuple[float, float]:
         """The natural logarithm of the evidence, and its standard error.
 
         The first call evaluates the model. The result is kept, and `save` stores it. Every
         parameter needs a proper prior or two bounds. With inferred noise, only differences
-        between models of the same data mean anything.
+        between models of the same data mean anything. It counts the modes that were sampled, and
+        warns if the fit has copies that were not.
+
+        Parameters
+        ----------
+        max_calls : int, optional
+            The budget of model evaluations: by default 64,000, or the fit's own `max_calls` if
+            that is less. Giving it computes the value anew, where the model is at hand.
 
         Returns
         -------
@@ -267,14 +303,21 @@ class Posterior:
         -1
         """
         known = self._record.evidence
-        if known is None:
+        budget = None if max_calls is None else _checks.count("max_calls", max_calls, 1)
+        if known is None or (budget and self._evidence):
             if self._evidence is None:
                 raise ValueError(
-                    "the evidence needs the model, which a loaded result does not have: call "
-                    "log_evidence() before save(), and the file will hold its value"
+                    "the evidence needs the model, which a loaded result does not have, and all "
+                    "the modes: call log_evidence() before save() or select_mode()"
                 )
-            known = [float(number) for number in self._evidence()]
+            known = [float(number) for number in self._evidence(budget)]
             self._record = self._record._replace(evidence=known)
+            if self._record.copies:
+                warn(
+                    "the evidence counts one copy of the fit, but the prior holds others that make "
+                    "the same predictions. With c equal copies it is log(c) higher. To count "
+                    "them, give a number as starts"
+                )
         return known[0], known[1]
 
     def summary(self) -> summary.Summary:
@@ -425,7 +468,7 @@ class Posterior:
         ...     gnm.load(f"{folder}/line.gnm").names
         ['a']
         """
-        from .._running.run_file import save_record
+        from .._files.run_file import save_record
 
         save_record(path, self._record)
 
@@ -444,29 +487,13 @@ class Posterior:
         return Posterior(copy.deepcopy(self._record, memo), self._curve, self._evidence)
 
     def __getstate__(self) -> tuple[Record, bytes | None, bytes | None]:
-        return self._record, _pack(self._curve), _pack(self._evidence)
+        return self._record, pack(self._curve), pack(self._evidence)
 
     def __setstate__(self, state: tuple[Record, bytes | None, bytes | None]) -> None:
-        self._record, self._curve, self._evidence = state[0], _unpack(state[1]), _unpack(state[2])
+        self._record, self._curve, self._evidence = state[0], unpack(state[1]), unpack(state[2])
 
 
 def _read_only(array: Array) -> Array:
     view = array.view()
     view.flags.writeable = False
     return view
-
-
-def _pack(model: Any) -> bytes | None:
-    import cloudpickle
-
-    try:
-        return cloudpickle.dumps(model)
-    except Exception:  # whatever the model holds, the draws are still worth keeping
-        return None
-
-
-def _unpack(payload: bytes | None) -> Any:
-    try:
-        return payload and pickle.loads(payload)
-    except (ImportError, AttributeError):  # the model's module is not to be found here
-        return None

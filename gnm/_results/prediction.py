@@ -16,14 +16,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import _checks
+from .._data.observations import read_groups, read_sigma
+from .._engine.record import Record
 from .._messages import listing
-from .._running.record import Record
-from .._target.observations import read_groups, read_sigma
 from .._types import Array
 from . import statistics
 
 if TYPE_CHECKING:
-    from .._target.curve import Curve
+    from .._model.curve import Curve
 
 _HELD = 2**24  # values of the model in memory at one time; more of them take several passes
 _BATCH = 2**18  # values that are computed or sorted together

@@ -7,17 +7,17 @@ import math
 import textwrap
 from typing import NamedTuple
 
-import numpy as np
-
-from .._running.record import Record
+from .._engine.record import Record
 from .._types import Array
 from . import statistics
 from .export import noise_names
+from .modes import labels
 from .rounding import rounded, with_error
 
 _WIDTH = 100
 _LONGEST_NAME = 30
 _MOST_MODES = 10
+_TABLED_WEIGHT = 0.05
 _MOST_COORDINATES = 12
 
 
@@ -129,45 +129,43 @@ def _setting(record: Record) -> list[Paragraph]:
     if moves:
         lines.append(Paragraph(f"{', '.join(moves)}.", "Moves:"))
     if record.evidence is not None:
-        lines.append(Paragraph(f"{with_error(*record.evidence)}.", "Log evidence:"))
+        copies = ", without the copies of the fit" * bool(record.copies)
+        lines.append(Paragraph(f"{with_error(*record.evidence)}{copies}.", "Log evidence:"))
     return lines
 
 
-def _modes(record: Record) -> list[Paragraph]:
-    modes = record.modes
+def _modes(record: Record) -> list[Table | Paragraph]:
+    modes, names = record.modes, record.description.names
+    search = {
+        "prior": f"{len(modes)} found in a search of the whole prior.",
+        "wide": f"{len(modes)} found in a wide search around the start.",
+    }.get(
+        record.searched,
+        "only the start's neighbourhood was explored; pass starts= to look for others.",
+    )
     if record.starts:
         search = f"{len(modes)} found from {_counted(record.starts, 'further starting point')}."
-    else:
-        search = "only the start's neighbourhood was explored; pass starts= to look for others."
     if len(modes) < 2:
         return [Paragraph(search, "Modes:")]
-    caution = " A mean over several modes may lie in none of them: see plot_corner()."
-    lines = [Paragraph(search + caution, "Modes:")]
-    names, widths = record.description.names, _widths(record)
-    for mode, width in zip(modes[:_MOST_MODES], widths, strict=False):
+    caution = " A mean over several modes may lie in none of them: see select_mode()."
+    blocks: list[Table | Paragraph] = [Paragraph(search + caution, "Modes:")]
+    x, own = statistics.pooled(record.draws), labels(record)
+    for i, mode in enumerate(modes[:_MOST_MODES]):
+        draws, known = x[own == i][None], 0 < mode.error < math.inf
+        weight = with_error(mode.weight, mode.error) if known else _figure(mode.weight, ".3g")
         place = [
             f"{name} = {rounded([value], error)[0]}"
-            for name, value, error in zip(names, mode.location, width, strict=True)
+            for name, value, error in zip(names, mode.location, statistics.std(draws), strict=True)
         ]
         if len(place) > _MOST_COORDINATES:
             place[_MOST_COORDINATES:] = ["..."]
-        known = 0 < mode.error < math.inf
-        weight = with_error(mode.weight, mode.error) if known else _figure(mode.weight, ".3g")
-        lines.append(Paragraph(f"weight {weight} at {', '.join(place)}", item=True))
+        blocks.append(Paragraph(f"mode {i}: weight {weight} at {', '.join(place)}", item=True))
+        if mode.weight >= _TABLED_WEIGHT and draws.size:
+            rows = [[name, *cells] for name, cells in zip(names, _estimates(draws), strict=True)]
+            blocks.append(Table([[f"mode {i}", "mean", "sd", "2.5%", "97.5%"], *rows]))
     if len(modes) > _MOST_MODES:
-        lines.append(Paragraph(f"{len(modes) - _MOST_MODES} more in post.modes", item=True))
-    return lines
-
-
-def _widths(record: Record) -> list[Array]:
-    """The rough width (n,) of each mode, from the draws nearest to it: the digits to show."""
-    x = statistics.pooled(record.draws)
-    x = x[statistics.thinned(len(x), 2000)]
-    unit = statistics.std(x[None])
-    unit[~(unit > 0)] = 1
-    distances = [abs((x - mode.location) / unit).sum(axis=1) for mode in record.modes]
-    nearest = np.argmin(distances, axis=0)
-    return [statistics.std(x[nearest == i][None]) for i in range(len(record.modes))]
+        blocks.append(Paragraph(f"{len(modes) - _MOST_MODES} more in post.modes", item=True))
+    return blocks
 
 
 def _printable(text: str) -> str:
@@ -183,8 +181,8 @@ def _as_text(block: Table | Paragraph) -> str:
             text, _WIDTH, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False
         ).replace("\0", " ")
     names, *columns = zip(*block.rows, strict=True)
-    labels = [_printable(name) for name in names]
-    indent = min(max(map(len, labels)), _LONGEST_NAME)
+    shown = [_printable(name) for name in names]
+    indent = min(max(map(len, shown)), _LONGEST_NAME)
     # Columns that do not fit continue in a second table below, so that no digit is cut.
     parts: list[list[str]] = []
     for column in columns:
@@ -194,7 +192,7 @@ def _as_text(block: Table | Paragraph) -> str:
         parts[-1] = [line + cell.rjust(width) for line, cell in zip(parts[-1], column, strict=True)]
     lines = [""]
     for part in parts:
-        for label, line in zip(labels, part, strict=True):
+        for label, line in zip(shown, part, strict=True):
             if not line.strip():
                 continue
             if len(label) > indent:

@@ -1,1 +1,1 @@
-"""The loops over chains: warm-up, stopping, checkpoints and progress."""
+"""The place of some types in release 0.1, by which its pickled results still name them."""

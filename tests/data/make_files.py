@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 import gnm
-from gnm._storage.layout import VERSION
+from gnm._files.layout import VERSION
 
 
 def banana(x, args):
@@ -66,7 +66,7 @@ def write_posterior(path):
     values["log_evidence"] = post.log_evidence()
     post.save(path)
     record = post._record
-    values["summary"] = [record.description[3:], record.notes, record.moves, record.starts]
+    values["summary"] = [record.description[3:5], record.notes, record.moves, record.starts]
     return {**posterior_values(post), **values}
 
 

@@ -1,10 +1,12 @@
 """Several modes: their weights and the evidence, against quadrature."""
 
+import re
+
 import numpy as np
 import pytest
 
 import gnm
-from gnm._moves.proposal import Proposal
+from gnm._approximation.approximation import Approximation
 from monte_carlo import assert_matches, cells, on_grid, z_of_mean
 
 SEEDS = [0, *[pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 10)]]
@@ -112,10 +114,31 @@ def test_given_starts_are_merged_into_modes():
     assert "may lie in none" in " ".join(str(post).split())
 
 
-def test_without_starts_the_summary_says_what_was_explored():
-    post = deep_well()
+def test_with_no_starts_the_summary_says_what_was_explored():
+    post = deep_well(starts=0)
     assert len(post.modes) == 1 and (post.draws > 0).all()
     assert "neighbourhood" in str(post)
+
+
+def test_the_thesis_sampler_samples_both_sides_of_the_well_by_default():
+    post = deep_well()
+    exact = quadrature(*well())[1](lambda x: x > 0)
+    assert post.converged and abs(z_of_mean(post.draws[..., 0] > 0, exact)) < 4
+    assert "whole prior" in " ".join(str(post).split())
+
+
+def test_each_mode_has_a_table_and_a_posterior(tmp_path):
+    post = deep_well()
+    value, _ = post.log_evidence()
+    post.save(tmp_path / "well.gnm")
+    for whole in (post, gnm.load(tmp_path / "well.gnm")):
+        right, left = whole.select_mode(0), whole.select_mode(1)
+        assert (right.draws > 0).all() and (left.draws < 0).all()
+        assert right.converged and left.converged and left.mode == post.modes[1].location
+        assert np.logaddexp(right.log_evidence()[0], left.log_evidence()[0]) == pytest.approx(value)
+        assert len(re.findall(r"^mode \d +mean +sd", str(whole), re.MULTILINE)) == 2
+    with pytest.raises(IndexError, match="no mode 2"):
+        post.select_mode(2)
 
 
 def test_mode_of_negligible_mass_is_dropped():
@@ -126,10 +149,12 @@ def test_mode_of_negligible_mass_is_dropped():
 
 
 def test_chains_that_cannot_cross_have_not_converged(monkeypatch):
-    def first_mode_only(self, rng, count):
-        return self.patches[0].draw(rng, count).T
+    draw = Approximation.draw
 
-    monkeypatch.setattr(Proposal, "draw", first_mode_only)
+    def first_mode_only(self, rng, count):
+        return np.abs(draw(self, rng, count))
+
+    monkeypatch.setattr(Approximation, "draw", first_mode_only)
     with pytest.warns(gnm.ConvergenceWarning, match="cross"):
         assert not deep_well(starts=[[-2]], max_calls=40_000).converged
 

@@ -7,20 +7,21 @@ import pytest
 
 import exact
 from exact import assert_invariant, largest_z, z_limit
-from gnm._moves import curved, hamiltonian
-from gnm._moves.backoff import BackOff
-from gnm._moves.curved import Curved
-from gnm._moves.gauss_newton import GaussNewton
-from gnm._moves.hamiltonian import Hamiltonian
-from gnm._moves.mixture import Mixture
-from gnm._moves.proposal import Layer, Logs, Proposal, students
-from gnm._target.coordinates import Coordinates
-from gnm._target.functions import ResidualFunction
-from gnm._target.gaussian_prior import gaussian_prior
-from gnm._target.model import Model
-from gnm._target.noise import Noise
-from gnm._target.target import Target
-from gnm._warmup.proposals import affine_patch
+from gnm._approximation.approximation import Approximation, Component
+from gnm._approximation.maps import TriangularMap
+from gnm._approximation.student import student_mixture
+from gnm._density.gaussian_prior import gaussian_prior
+from gnm._density.likelihood import InferredNoise
+from gnm._density.target import Target
+from gnm._density.transform import Transform
+from gnm._kernels import crank_nicolson, curved, differential_evolution, hamiltonian
+from gnm._kernels.crank_nicolson import CrankNicolson
+from gnm._kernels.curved import Curved
+from gnm._kernels.differential_evolution import DifferentialEvolution
+from gnm._kernels.hamiltonian import Hamiltonian
+from gnm._kernels.independence import Independence
+from gnm._model.functions import ResidualFunction
+from gnm._model.model import Model
 
 K = 40_000
 
@@ -42,48 +43,41 @@ def _quiet():
 def hamiltonian_for(x, kind=Hamiltonian):
     """With a metric that is rough on purpose."""
     axes = 0.8 * np.linalg.cholesky(np.atleast_2d(np.cov(x.T)))
-    return kind(x.mean(axis=0) + 0.1, axes, np.linalg.inv(axes), 0.6, 64)
+    return kind(x.mean(axis=0) + 0.1, axes, np.linalg.inv(axes), 0.6)
 
 
-def proposal_for(x):
-    """A poor proposal that uses every part: two patches, logarithms, and both kinds of layer."""
+def approximation_for(x):
+    """A poor one that uses every part: two components, two terms, and both kinds of map."""
     rng, n = np.random.default_rng(5), x.shape[1]
     means, roots = 0.5 * rng.standard_normal((2, n)), np.array([np.eye(n), 0.6 * np.tri(n)])
-    base = students(np.array([0.7, 0.3]), means, roots, np.array([4.0, 30.0]))
+    base = student_mixture(np.array([0.7, 0.3]), means, roots, np.array([4.0, 30.0]))
 
-    def layer(inner_side):
+    def bend(inner_side):
         coefficients = 0.15 * rng.standard_normal((n, 2, n + 1))
         coefficients *= np.tri(n, n + 1)[:, None, :]
         skew = np.zeros(n) if inner_side else 0.2 * rng.standard_normal(n)
         clip = np.tile([-2.0, 2.0], (n, 1))
-        return Layer(
+        return TriangularMap(
             np.zeros(n + 1, int), np.arange(1, n + 2), coefficients, skew, clip, inner_side
         )
 
-    plain = affine_patch(x.mean(axis=0), np.diag(1 / x.std(axis=0)), base)
-    logs = Logs(np.array([0]), np.ones((1, 1)), np.full((1, 1), 0.3), np.full((1, 1), 1.5))
-    patches = [plain._replace(layers=[layer(True), layer(False)]), plain._replace(logs=logs)]
-    return Proposal(patches, np.array([0.6, 0.4]), np.zeros(2, int))
+    plain = Component.affine(x.mean(axis=0), np.diag(1 / x.std(axis=0)), base)
+    components = [plain._replace(maps=[bend(True), bend(False)]), plain]
+    return Approximation(components, np.array([0.6, 0.4]), 1.3 * x[:50])
 
 
 MOVES = {
     "curved": lambda x: Curved(),
     "short curved": lambda x: Curved(t=0.2),
     "Hamiltonian": hamiltonian_for,
-    "mixture": lambda x: Mixture(proposal_for(x)),
-    "Gauss-Newton": lambda x: GaussNewton(BackOff(1, 0.1)),
+    "mixture": lambda x: Independence(approximation_for(x)),
+    "Crank-Nicolson": lambda x: CrankNicolson(approximation_for(x)),
+    "differential evolution": lambda x: DifferentialEvolution(approximation_for(x).points),
 }
 
 
 def advance(move, target, u, steps=2):
-    rng = np.random.default_rng(1)
-    if isinstance(move, Mixture):
-        jumps = move.steps(rng, target, target.density(u), steps)
-        return jumps.points.u[jumps.visited[-1]]
-    point = move.start(target, u.copy())
-    for _ in range(steps):
-        point, _ = move.step(rng, target, point)
-    return point.state.u
+    return move.walk(np.random.default_rng(1), target, target.density(u), steps).end.u
 
 
 def draws(name, k=K):
@@ -92,7 +86,7 @@ def draws(name, k=K):
 
 @pytest.mark.parametrize("k", [K, pytest.param(10 * K, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("move", ["curved", "short curved", "Hamiltonian", "mixture"])
+@pytest.mark.parametrize("move", MOVES)
 def test_law_is_unchanged(move, name, k):
     x = draws(name, 5 * k if move == "mixture" else k)  # its steps cost a fifth as much
     assert_invariant(x, advance(MOVES[move](x), CASES[name].target(), x))
@@ -113,9 +107,9 @@ def decay_jacobian(p):
 
 
 @pytest.mark.parametrize("differences", [False, True], ids=["jacobian", "differences"])
-@pytest.mark.parametrize("walls", [0.0, 0.15], ids=["bounds", "walls"])
-@pytest.mark.parametrize("move", ["curved", "Hamiltonian", "mixture", "Gauss-Newton"])
-def test_law_is_unchanged_with_inferred_noise_and_bounds(move, walls, differences):
+@pytest.mark.parametrize("scale", [0.0, 0.15], ids=["hard bounds", "transformed bounds"])
+@pytest.mark.parametrize("move", [name for name in MOVES if name != "short curved"])
+def test_law_is_unchanged_with_inferred_noise_and_bounds(move, scale, differences):
     rng, groups = np.random.default_rng(0), np.arange(7) % 2
     x = rng.uniform(LOW, HIGH, (600_000, 2))
     squares = decay_residuals(x) ** 2
@@ -125,23 +119,23 @@ def test_law_is_unchanged_with_inferred_noise_and_bounds(move, walls, difference
 
     model = Model(ResidualFunction(decay_residuals, decay_jacobian, (), True))
     model.evaluate(x[:1], False)
-    coordinates = Coordinates(LOW, HIGH, np.full(2, walls))
-    target = Target(model, gaussian_prior([1, 1], np.eye(2), 2), coordinates, Noise(groups))
+    transform = Transform(LOW, HIGH, np.full(2, scale))
+    target = Target(model, gaussian_prior([1, 1], np.eye(2), 2), transform, InferredNoise(groups))
     if differences:
-        target = replace(target, probes=1e-5 * np.array([[1.0, 0.5], [0.0, 1.0]]))
-    u = coordinates.from_w(x)
+        target = replace(target, steps=1e-5 * np.array([[1.0, 0.5], [0.0, 1.0]]))
+    u = transform.from_w(x)
     assert_invariant(x, target.to_x(advance(MOVES[move](u), target, u)))
 
 
-def assert_biased(move, name):
-    x = draws(name)
+def assert_biased(move, name, k=K):
+    x = draws(name, k)
     assert largest_z(x, advance(move, CASES[name].target(), x)) > 1.5 * z_limit(x.shape[1])
 
 
 def test_curved_move_needs_its_reverse_check():
     class Unchecked(Curved):
         def _returns(self, target, z, x):
-            return np.ones(len(x.R), bool)
+            return np.ones(len(x.Qt), bool)
 
     assert_biased(Unchecked(), "waves")
 
@@ -158,19 +152,45 @@ def test_hamiltonian_move_needs_its_kinetic_energy(monkeypatch):
 
 def test_hamiltonian_move_is_exact_with_a_wrong_gradient():
     class Misled(Hamiltonian):
-        def start(self, target, u):
-            point = super().start(target, u)
+        def init(self, target, u):
+            point = super().init(target, u)
             return point._replace(gradient=point.gradient * [1.3, 0.7])
 
     x = draws("banana")
     assert_invariant(x, advance(hamiltonian_for(x, Misled), CASES["banana"].target(), x))
 
 
-@pytest.mark.parametrize("part", [Layer, Logs])
-def test_mixture_move_needs_each_determinant(part, monkeypatch):
-    inward = part.inward
-    monkeypatch.setattr(part, "inward", lambda s, u: (inward(s, u)[0], 0 * inward(s, u)[1]))
-    assert_biased(Mixture(proposal_for(draws("banana"))), "banana")
+@pytest.mark.parametrize("move", ["mixture", "Crank-Nicolson"])
+def test_moves_from_the_approximation_need_its_determinant(move, monkeypatch):
+    inward = TriangularMap.inward
+    monkeypatch.setattr(
+        TriangularMap, "inward", lambda s, u: (inward(s, u)[0], np.zeros(u.shape[1]))
+    )
+    assert_biased(MOVES[move](draws("banana")), "banana", 5 * K)
+
+
+def test_crank_nicolson_move_needs_the_ratio_of_weights(monkeypatch):
+    monkeypatch.setattr(crank_nicolson, "log_sum_exp", lambda terms: 0)
+    assert_biased(MOVES["Crank-Nicolson"](draws("banana")), "banana")
+
+
+def test_differential_evolution_needs_its_acceptance_test(monkeypatch):
+    accept = differential_evolution.metropolis
+    monkeypatch.setattr(differential_evolution, "metropolis", lambda *a: accept(*a[:3], a[3] / 2))
+    assert_biased(MOVES["differential evolution"](draws("banana")), "banana")
+
+
+def test_hamiltonian_move_is_exact_on_a_tempered_target():
+    x = draws("banana")
+    case = exact.Case(
+        lambda u, a: (lambda c, f, J: (c, f * 2, J * 2))(*exact.banana(u, a)),
+        (0.0, 0.5),
+        ((4.0, 0.0), (0.0, 2.0)),
+    )
+    assert_invariant(
+        x,
+        advance(hamiltonian_for(x / 2 + x.mean(axis=0) / 2), replace(case.target(), power=0.25), x),
+    )
 
 
 @pytest.mark.parametrize("move", ["curved", "Hamiltonian"])
@@ -179,7 +199,7 @@ def test_linear_model_always_accepts(move):
     A = rng.standard_normal((6, 3))
     model = Model(ResidualFunction(lambda x: x @ A.T, lambda x: A, (), True))
     model.evaluate(np.ones((1, 3)), False)
-    target = Target(model, gaussian_prior(np.zeros(3), np.eye(3), 3), Coordinates.plain(3))
+    target = Target(model, gaussian_prior(np.zeros(3), np.eye(3), 3), Transform.plain(3))
     R = np.linalg.cholesky(A.T @ A + np.eye(3)).T
-    kernel = Curved() if move == "curved" else Hamiltonian(np.zeros(3), np.linalg.inv(R), R, 2, 9)
-    assert kernel.step(rng, target, kernel.start(target, rng.standard_normal((500, 3))))[1].all()
+    kernel = Curved() if move == "curved" else Hamiltonian(np.zeros(3), np.linalg.inv(R), R, 2)
+    assert kernel.step(rng, target, kernel.init(target, rng.standard_normal((500, 3))))[1].all()

@@ -10,8 +10,8 @@ from scipy import stats
 import gnm
 from benchmarks import extra_problems, problems
 from benchmarks.samplers.automatic import fit
-from gnm._target.functions import ResidualFunction
-from gnm._target.model import Model, OutOfCalls
+from gnm._model.functions import ResidualFunction
+from gnm._model.model import Model, OutOfCalls
 from monte_carlo import assert_matches
 
 BANANA, DECAY = problems.load("banana"), problems.load("decay")
@@ -168,3 +168,41 @@ def test_looking_for_overflow_keeps_to_the_budget():
     with pytest.raises(OutOfCalls):
         model.overflows(np.array([1.0]))
     assert model.calls == 2
+
+
+@pytest.mark.parametrize(
+    "seed", [0, *[pytest.param(s, marks=pytest.mark.slow) for s in range(1, 30)]]
+)
+def test_jacobian_that_is_wrong_only_in_a_tail(seed):
+    def jacobian(x):
+        J = BANANA.jacobian(x)
+        J[..., 1, 1] = np.where(x[..., 0] > 2, 30, 10)
+        return J
+
+    with pytest.warns(UserWarning, match="Jacobian is wrong"):
+        post = fit(replace(BANANA, jacobian=jacobian), seed=seed)
+    assert_matches(post, problems.reference("banana"), runs=30)
+
+
+def test_a_budget_that_ends_in_the_search_reports_the_best_point_found():
+    with pytest.warns(gnm.ConvergenceWarning, match="while it searched"):
+        post = fit(DECAY, max_calls=12)
+    assert DECAY.log_density(post.mode) > DECAY.log_density(DECAY.x0) + 100
+
+
+@pytest.mark.parametrize(("own", "given", "most"), [(None, 1000, 1000), (8000, None, 8000)])
+def test_the_evidence_keeps_to_a_budget(own, given, most):
+    points = []
+    counted = replace(DECAY, residual=lambda x: points.append(x.size // 4) or DECAY.residual(x))
+    post = fit(counted, ess=300, max_calls=own)
+    points.clear()
+    value, error = post.log_evidence(given)
+    assert 0 < sum(points) <= most
+    assert value == pytest.approx(post.log_evidence(64_000)[0], abs=5 * error)
+
+
+@pytest.mark.parametrize("seed", [None, 1])
+def test_a_second_run_has_new_draws_unless_the_sampler_has_a_seed(seed):
+    jagger = gnm.sampler([0.5], lambda x, _: (True, x, [[1.0]]), seed=seed)
+    first, second = (jagger.run(ess=100).draws[0, -1] for _ in range(2))
+    assert (first == second) == (seed is not None)

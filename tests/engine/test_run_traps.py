@@ -78,11 +78,11 @@ def test_square_root_on_its_bound_is_proper():
 
 def test_start_on_a_maximum_finds_both_sides():
     post = run(lambda x: (x**2 - 4) / 0.1, [0.0])
-    assert post.converged and len(post.modes) == 2
-    assert abs(z_of_mean(post.draws[..., 0] > 0, 0.5)) < 4
+    assert post.converged and abs(z_of_mean(np.abs(post.draws[..., 0]) > 2, 0.4975)) < 4
+    assert f"such as x0 = {-2 * np.sign(post.mode[0]):.0f}." in " ".join(str(post).split())
 
 
-def test_mode_that_the_scouts_meet_is_listed():
+def test_mode_that_a_scan_meets_is_listed():
     """Absorption and elimination can swap their rates."""
     t = np.linspace(0.5, 12, 14)
 
@@ -90,7 +90,7 @@ def test_mode_that_the_scouts_meet_is_listed():
         return 100 / volume * fast / (fast - slow) * (np.exp(-slow * t) - np.exp(-fast * t))
 
     y = np.random.default_rng(0).normal(dose(t, 1.2, 0.25, 10), 0.2)
-    post = gnm.fit(dose, t, y, [1, 0.3, 8], bounds=(0, np.inf), vectorized=True, seed=0)
+    post = gnm.fit(dose, t, y, [1, 0.3, 8], bounds=(0, np.inf), starts=0, seed=0)
     assert post.converged and len(post.modes) == 2
     assert "may lie in none" in " ".join(str(post).split())
 

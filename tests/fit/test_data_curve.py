@@ -11,9 +11,9 @@ import pandas as pd
 import pytest
 from scipy.stats import multivariate_normal
 
-from gnm._target.curve import Curve
-from gnm._target.observations import Observations
-from gnm._target.signature import read_parameters
+from gnm._data.observations import Observations
+from gnm._data.signature import read_parameters
+from gnm._model.curve import Curve
 
 pytestmark = pytest.mark.filterwarnings("error")
 X = np.arange(1.0, 7.0)
@@ -183,7 +183,7 @@ def test_whitening_gives_the_gaussian_density(factor, sigma, vectorized):
     misfit = factor * (EXPECTED * SD)[:, kept]
     parts = [misfit.real, misfit.imag][: curve.data.parts]
     density = sum(map(multivariate_normal(cov=full[np.ix_(kept, kept)]).logpdf, parts))
-    _, f, J = curve(POINTS, True, curve.data.residuals)
+    _, f, J, _ = curve(POINTS, True, curve.data.residuals)
     assert f.dtype == float and f.shape == (3, curve.data.residuals) == (3, 4 * len(parts))
     np.testing.assert_allclose(curve.data.log_constant - (f**2).sum(axis=1) / 2, density)
     np.testing.assert_allclose(J[2] @ (POINTS[1] - POINTS[0]), f[1] - f[0], atol=1e-12)
@@ -194,7 +194,7 @@ def test_whitening_gives_the_gaussian_density(factor, sigma, vectorized):
 @pytest.mark.parametrize("jac", [slopes, lambda x, a, b: x[:, None]])
 def test_fixed_parameters_with_either_width_of_jacobian(jac, vectorized):
     curve = build(jac=jac, fixed={"a": 1.0}, vectorized=vectorized)
-    _, f, J = curve(POINTS[:, 1:], True, curve.data.residuals)
+    _, f, J, _ = curve(POINTS[:, 1:], True, curve.data.residuals)
     assert np.array_equal(f[0], EXPECTED[0]) and np.array_equal(J[2, :, 0], X / SD)
 
 
@@ -244,8 +244,10 @@ def test_nan_from_the_model_is_named_by_its_original_index():
 def test_overflow_is_outside_and_other_errors_say_where():
     curve = build(lambda x, a, b: x * math.exp(300 * a), jac=slopes)
     assert curve(POINTS, True, 6).inside.tolist() == [True, True, False]
-    with pytest.raises(ValueError) as caught:
-        residuals(build(lambda x, a, b: x * math.log(b)))
+    output = build(lambda x, a, b: x * math.log(b))(POINTS, False, 6)
+    assert not output.inside[1] and "ValueError" in output.errors[0]
+    with pytest.raises(KeyError) as caught:
+        residuals(build(lambda x, a, b: x * {True: 1}[b > 0]))
     assert "[0.5, -1.0]" in caught.value.__notes__[0]
 
 

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gnm._target.curve import Curve
-from gnm._target.observations import Observations
-from gnm._target.signature import read_parameters
+from gnm._data.observations import Observations
+from gnm._data.signature import read_parameters
+from gnm._model.curve import Curve
 
 
 def plain(x, a, b, c):

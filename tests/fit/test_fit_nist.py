@@ -8,6 +8,7 @@ from scipy import stats
 
 import gnm
 from benchmarks import nist
+from gnm._arrays import diagnostics
 from monte_carlo import assert_matches, cells, on_grid, z_of_mean
 
 IMPROPER = {
@@ -56,8 +57,7 @@ def test_certified_values(name, start, nist_dir):
 
 @pytest.mark.parametrize(
     ("name", "factor"),
-    # Within bounds this wide, MGH17's thin tail often takes more than the default max_calls.
-    [(name, factor) for name in IMPROPER for factor in (5, 30) if (name, factor) != ("MGH17", 30)],
+    [(name, factor) for name in IMPROPER for factor in (5, 30)],
 )
 def test_improper_fits_converge_with_bounds(name, factor, nist_dir):
     data = nist.read(nist_dir, name)
@@ -78,3 +78,20 @@ def test_plateau_between_bounds_gets_its_share(highest, nist_dir):
     exact = on_grid(log_p, cells(0, 400, 400), cells(0, highest, 6000))
     post = gnm.fit(data.f, data.x, data.y, data.starts[1], bounds=(0, [400, highest]), seed=0)
     assert_matches(post, exact, runs=3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_thurber_agrees_from_both_starts_or_says_why_not(seed, nist_dir):
+    data = nist.read(nist_dir, "Thurber")
+    first = gnm.fit(data.f, data.x, data.y, data.starts[0], seed=seed)
+    second = gnm.fit(data.f, data.x, data.y, data.starts[1], seed=seed + 10)
+    errors = []
+    for post in (first, second):
+        squares = ((post.draws - post.mean) / post.std) ** 2
+        errors.append(
+            [z.std() / np.sqrt(4 * diagnostics.ess(z)) for z in squares.transpose(2, 0, 1)]
+        )
+    agree = np.abs(np.log(first.std / second.std)) < 4 * np.hypot(*errors)
+    assert first.converged and second.converged
+    assert agree.all() or "heavy tails" in str(first) + str(second)

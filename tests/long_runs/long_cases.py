@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import gnm
-from gnm._storage import codec, layout, reader
+from gnm._files import codec, layout, reader
 
 HERE = Path(__file__).parent
 ROOT = HERE.parents[1]

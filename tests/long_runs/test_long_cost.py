@@ -8,8 +8,9 @@ import pytest
 from long_cases import Watch, assert_same, assert_same_chains, chains, fit, frames_of, posix
 
 import gnm
-from gnm._running import checkpoint, journal, pacing, saves, thesis_file
-from gnm._storage import writer
+from gnm._files import checkpoint, journal, saves, thesis_file, writer
+from gnm._model import pacing
+from gnm._settings import SETTINGS
 
 
 @pytest.fixture
@@ -34,7 +35,11 @@ def test_a_checkpoint_writes_each_draw_once(tmp_path, written, monkeypatch):
     written.clear()
     more = fit("vectorized", ess=60_000, checkpoint=tmp_path / "40000.gnm")
     new = more.draws.nbytes - post.draws.nbytes
-    assert 0 < new < sum(written) < new + 2500 * len(written)
+    # Beside its draws, a save holds the chains and a bounded number of their trials.
+    trials = 1.2 * SETTINGS.kept_trials * (2 + 3) * 8
+    assert 0 < new < sum(written) < new + (2500 + trials) * len(written)
+    frames = frames_of(tmp_path / "40000.gnm")
+    assert sum(frame["draws"].nbytes for frame in frames if "draws" in frame) == more.draws.nbytes
 
 
 def test_a_slow_run_is_saved_every_few_seconds_within_its_units(tmp_path, monkeypatch):

@@ -25,7 +25,7 @@ from long_cases import (
 )
 
 import gnm
-from gnm._storage import layout
+from gnm._files import layout
 
 
 def resume(path):
@@ -61,7 +61,7 @@ DAMAGE = {
     "length altered": (lambda data: flipped(data, layout.START + 4), "checksum"),
     "draws altered": (lambda data: flipped(data, len(data) - 20), "checksum"),
     "sent as text": (lambda data: data.replace(b"\r\n", b"\n"), "not a gnm file"),
-    "newer": (lambda data: data[:8] + b"\2" + data[9:], "version 2.* newer gnm"),
+    "newer": (lambda data: data[:8] + b"\3" + data[9:], "version 3.* newer gnm"),
     "a table": (lambda data: b"t,y\n0,1.5\n", "not a gnm file"),
     "other JSON": (lambda data: b'{"cells": []}', "not a gnm file"),
 }
@@ -139,7 +139,7 @@ def test_pickles_and_archives_are_not_opened(tmp_path):
 
 def test_a_save_that_was_cut_anywhere_leaves_the_one_before(tmp_path, monkeypatch):
     """As a killed writer leaves it: the header has not been told of the last save."""
-    monkeypatch.setattr("gnm._running.trace._FRAME_SIZE", 8)  # saves of several frames
+    monkeypatch.setattr("gnm._arrays.trace._FRAME_SIZE", 8)  # saves of several frames
     path, jagger = tmp_path / "chain.dat", chains(2)
     jagger.sample(5, safe=path)
     before = path.read_bytes()
@@ -154,21 +154,20 @@ def test_a_save_that_was_cut_anywhere_leaves_the_one_before(tmp_path, monkeypatc
     assert list(tmp_path.iterdir()) == [path]
 
 
-def test_a_checkpoint_of_another_engine_loads_but_does_not_resume(tmp_path):
+def test_a_checkpoint_with_a_damaged_engine_state_loads_but_does_not_resume(tmp_path):
     path = tmp_path / "run.gnm"
     with pytest.raises(Stop):
         fit("noise groups", Watch(resume(None).call_count - 1), checkpoint=path)
     expected, frames = gnm.load(path), frames_of(path)
     for change in (
-        lambda frame: frame["stage.plan"].update(type="plan.Gone"),
-        lambda frame: frame["stage.plan"]["fields"].update(another=1),
-        lambda frame: frame.update({"stage.another": None}),
+        lambda frame: frame["engine.cycle"].update(record="gone"),
+        lambda frame: frame["engine.cycle"].pop("shares"),
     ):
         changed = copy.deepcopy(frames)
-        change([frame for frame in changed if frame.get("stage.plan")][-1])
+        change([frame for frame in changed if frame.get("engine.cycle")][-1])
         write_frames(path, changed)
         before = path.read_bytes()
-        with pytest.raises(ValueError, match=r"release of gnm .* gnm\.load opens"):
+        with pytest.raises(ValueError, match="is damaged"):
             resume(path)
         assert path.read_bytes() == before and expected.draws.size
         assert_same(gnm.load(path), expected)
@@ -243,7 +242,7 @@ def mutate(rng, tree, odd=ODD):
     """Replace or remove one node, outside the engine's own state."""
     while True:
         keys = range(len(tree)) if isinstance(tree, list) else list(tree)
-        keys = [key for key in keys if not str(key).startswith("stage.")]
+        keys = [key for key in keys if not str(key).startswith("engine.")]
         key = keys[rng.integers(len(keys))]
         if not (isinstance(tree[key], list | dict) and tree[key] and rng.random() < 0.85):
             break

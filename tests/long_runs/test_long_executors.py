@@ -29,7 +29,7 @@ from long_cases import (
 )
 
 import gnm
-from gnm._target import worker_side, workers
+from gnm._model import worker_side, workers
 
 slow = pytest.mark.slow
 
@@ -125,7 +125,7 @@ def test_large_data_stop_travelling_once_each_worker_has_them(size, monkeypatch)
 @pytest.mark.parametrize(("ess", "size"), [(2000, 16), pytest.param(20_000, 64, marks=slow)])
 def test_the_default_chains_keep_a_large_pool_busy(case, ess, size, monkeypatch):
     """A model of a second a call, on a pool that does not tell its size, on a simulated clock."""
-    rounds, run, evaluate = [], workers.Pool.run, worker_side.evaluate
+    rounds, run, evaluate = [], workers.WorkerPool.run, worker_side.evaluate
     monkeypatch.setattr(
         worker_side, "evaluate", lambda *args: evaluate(*args)._replace(seconds=len(args[1]))
     )
@@ -137,7 +137,9 @@ def test_the_default_chains_keep_a_large_pool_busy(case, ess, size, monkeypatch)
             future.set_result(function(*args))
             return future
 
-    monkeypatch.setattr(workers.Pool, "run", lambda *a: rounds.append(np.zeros(size)) or run(*a))
+    monkeypatch.setattr(
+        workers.WorkerPool, "run", lambda *a: rounds.append(np.zeros(size)) or run(*a)
+    )
     post = fit(case, ess=ess, executor=Timed())
     busy = post.call_count / (size * np.max(rounds, axis=1).sum())
     assert busy > 0.6

@@ -10,12 +10,13 @@ import pytest
 from long_cases import ROOT, assert_same_chains, chains, fit, frames_of
 
 import gnm
-from gnm._running import record, run_file
-from gnm._storage import layout
+from gnm._engine import record
+from gnm._files import engine_state, layout, run_file
 
 DATA = ROOT / "tests" / "data"
 MAKER = runpy.run_path(str(DATA / "make_files.py"))
-EXPECTED = json.loads((DATA / "v1_expected.json").read_text())
+VERSIONS = range(1, layout.VERSION + 1)
+EXPECTED = {v: json.loads((DATA / f"v{v}_expected.json").read_text()) for v in VERSIONS}
 PACKAGE = json.loads((DATA / "thesis_package.json").read_text())
 
 
@@ -28,9 +29,10 @@ def test_the_present_version_has_its_files():
     assert len(list(DATA.glob(f"v{layout.VERSION}_*"))) == 4
 
 
-def test_a_chain_of_version_1_opens_and_goes_on(tmp_path):
-    expected, jagger = EXPECTED["chain"], gnm.sampler([0, 0], MAKER["banana"])
-    path = shutil.copy(DATA / "v1_chain.gnm", tmp_path)
+@pytest.mark.parametrize("version", VERSIONS)
+def test_a_chain_opens_and_goes_on(version, tmp_path):
+    expected, jagger = EXPECTED[version]["chain"], gnm.sampler([0, 0], MAKER["banana"])
+    path = shutil.copy(DATA / f"v{version}_chain.gnm", tmp_path)
     jagger.load(path)
     values = MAKER["chain_values"](jagger)
     assert values.pop("density") == pytest.approx(expected["density"], rel=1e-12)
@@ -42,8 +44,9 @@ def test_a_chain_of_version_1_opens_and_goes_on(tmp_path):
     assert_same_chains(again, jagger)
 
 
-def test_a_posterior_of_version_1_opens():
-    expected, post = EXPECTED["posterior"], gnm.load(DATA / "v1_posterior.gnm")
+@pytest.mark.parametrize("version", VERSIONS)
+def test_a_posterior_opens(version):
+    expected, post = EXPECTED[version]["posterior"], gnm.load(DATA / f"v{version}_posterior.gnm")
     values, own = MAKER["posterior_values"](post), post._record
     values.update(ess=post.ess, tail_ess=post.tail_ess, rhat=post.rhat)
     values["log_evidence"] = post.log_evidence()
@@ -53,11 +56,12 @@ def test_a_posterior_of_version_1_opens():
     assert len(post.modes) == 2 and post.noise.size and "slope" in str(post)
 
 
-def test_a_checkpoint_of_version_1_opens_without_the_engine(monkeypatch):
-    monkeypatch.delattr("gnm._running.stage_file.rebuild")
-    post = gnm.load(DATA / "v1_checkpoint.gnm")
+@pytest.mark.parametrize("version", VERSIONS)
+def test_a_checkpoint_opens_without_the_engine(version, monkeypatch):
+    monkeypatch.delattr("gnm._files.engine_state.rebuild")
+    expected, post = EXPECTED[version]["checkpoint"], gnm.load(DATA / f"v{version}_checkpoint.gnm")
     values = MAKER["posterior_values"](post)
-    assert_values({name: values[name] for name in EXPECTED["checkpoint"]}, EXPECTED["checkpoint"])
+    assert_values({name: values[name] for name in expected}, expected)
     assert post.draws.size and np.isfinite(post.ess).all() and "had not finished" in str(post)
 
 
@@ -76,14 +80,16 @@ def test_the_docs_name_every_key_and_their_reader_works(tmp_path, monkeypatch):
     fit(checkpoint=tmp_path / "b")
     frames = frames_of(tmp_path / "a") + frames_of(tmp_path / "b")
     keys = {key for frame in frames for key in [*frame, *frame.get("result", [])]}
-    assert not [key for key in keys if f"`{key}`" not in page and not key.startswith("stage.")]
+    assert not [key for key in keys if f"`{key}`" not in page]
+    for name, (_, fields) in engine_state.RECORDS.items():
+        assert f"| `{name}` | {', '.join(f'`{key}`' for key in fields.split())} |" in page
 
     monkeypatch.chdir(tmp_path)
     names = {}
     exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
-    assert names["read_draws"](DATA / "v1_chain.gnm").tolist() == EXPECTED["chain"]["draws"]
+    assert names["read_draws"](DATA / "v1_chain.gnm").tolist() == EXPECTED[1]["chain"]["draws"]
     draws = names["read_draws"](DATA / "v1_checkpoint.gnm")
-    assert draws[:, :, :1].tolist() == EXPECTED["checkpoint"]["draws"]
+    assert draws[:, :, :1].tolist() == EXPECTED[1]["checkpoint"]["draws"]
 
 
 @pytest.mark.parametrize("before", ["any step", "a new prior"])

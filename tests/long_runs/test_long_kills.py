@@ -18,8 +18,7 @@ from long_cases import (
 )
 
 import gnm
-from gnm._running import checkpoint
-from gnm._storage import lock, writer
+from gnm._files import checkpoint, lock, writer
 
 pytestmark = posix
 
@@ -27,8 +26,8 @@ pytestmark = posix
 # so that kills land in appends, syncs and rewrites, and it reports each save that it completes.
 KILLER = """
 import signal, warnings
-from gnm._running import checkpoint, journal, run, saves, thesis_file
-from gnm._storage import writer
+from gnm._engine import run
+from gnm._files import checkpoint, journal, saves, thesis_file, writer
 
 checkpoint.SAVE_SECONDS = thesis_file._SAVE_SECONDS = saves._SPARE = 0
 journal._PIECE_SECONDS, writer._SYNC_SECONDS = -1, 0.005
@@ -52,8 +51,8 @@ def victim(seed, pipe):
         os._exit(status)
 
 rng, kills, seed, with_draws = np.random.default_rng(0), 0, 0, 0
-restarts, restart = [], run.Run._restart
-run.Run._restart = lambda self: restarts.append(1) or restart(self)
+restarts, back_to = [], run.Run._back_to
+run.Run._back_to = lambda s, *a: restarts.extend([1] * bool(s.trace.length)) or back_to(s, *a)
 work(0, None)
 while kills < 100:
     seed, length, restarts = seed + 1, 0, []
@@ -118,7 +117,7 @@ def test_a_hundred_kills_lose_no_finished_save(job, tmp_path):
 
 
 HELD = """
-from gnm._running import checkpoint
+from gnm._files import checkpoint
 checkpoint.SAVE_SECONDS = 0
 watch, at = Watch(), fit().call_count - 1
 
@@ -199,7 +198,7 @@ def test_a_write_that_the_system_refuses_loses_nothing_that_was_saved(tmp_path):
     """A limit on file size makes the kernel cut a write short and fail, as a full disk does."""
     code = """
         import contextlib, resource
-        from gnm._running import checkpoint
+        from gnm._files import checkpoint
         checkpoint.SAVE_SECONDS = 0
 
         @contextlib.contextmanager

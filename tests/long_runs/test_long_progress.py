@@ -11,7 +11,7 @@ import types
 import pytest
 from long_cases import Stop, Watch, assert_same, finish, fit, posix, start
 
-from gnm._running import progress
+from gnm._engine import progress
 
 LINE = r"gnm: ([a-z ]+), ESS ([\d,]+) of 300, ([\d,]+) calls"
 
@@ -49,7 +49,7 @@ def test_a_log_gets_a_line_for_each_phase(capfd):
 def test_a_run_of_days_logs_a_few_dozen_lines(capfd, monkeypatch):
     clock = itertools.count(0, 600)
     monkeypatch.setattr(progress, "time", types.SimpleNamespace(monotonic=lambda: next(clock)))
-    monkeypatch.setattr("gnm._running.pacing._PIECE_SECONDS", 0.0)
+    monkeypatch.setattr("gnm._model.pacing._PIECE_SECONDS", 0.0)
     fit(progress=True)
     assert next(clock) > 3 * 86_400 and 10 < len(capfd.readouterr().err.splitlines()) < 40
 

@@ -1,5 +1,6 @@
 """A run that is stopped and resumed gives the draws of one that never stopped."""
 
+import dataclasses
 import functools
 import warnings
 from typing import NamedTuple
@@ -9,8 +10,8 @@ import pytest
 from long_cases import CASES, Stop, T, Watch, Y, assert_same, banana, decay, fit, frames_of
 
 import gnm
-from gnm._running import checkpoint, journal, run, saves, stage_file
-from gnm._storage import codec, writer
+from gnm._engine import run
+from gnm._files import checkpoint, codec, engine_state, journal, saves, writer
 
 PHASES = ["optimising", "warming up", "sampling"]
 
@@ -61,7 +62,7 @@ def test_resuming_gives_the_unbroken_run(case, phase, tmp_path):
 @pytest.mark.parametrize("phase", PHASES)
 @pytest.mark.parametrize("case", ["differences", "vectorized"])
 def test_a_slow_model_repeats_no_call_that_was_saved(case, phase, tmp_path, eager, monkeypatch):
-    monkeypatch.setattr("gnm._running.pacing._PIECE_SECONDS", 0.0)
+    monkeypatch.setattr("gnm._model.pacing._PIECE_SECONDS", 0.0)
     path, (expected, calls), at = tmp_path / "run.gnm", unbroken(case), call_in(case, phase)
     stop(case, path, at)
     watch = Watch()
@@ -75,7 +76,7 @@ def test_a_slow_model_repeats_no_call_that_was_saved(case, phase, tmp_path, eage
 @pytest.mark.parametrize("spare", [0, 2**22])
 def test_a_run_that_is_stopped_again_and_again(case, spare, tmp_path, eager, monkeypatch):
     monkeypatch.setattr(saves, "_SPARE", spare)
-    monkeypatch.setattr("gnm._running.pacing._PIECE_SECONDS", 0.0)
+    monkeypatch.setattr("gnm._model.pacing._PIECE_SECONDS", 0.0)
     path, (expected, calls), stops = tmp_path / "run.gnm", unbroken(case), 0
     for stops in range(30):  # noqa: B007
         try:
@@ -90,10 +91,12 @@ def test_a_run_that_is_stopped_again_and_again(case, spare, tmp_path, eager, mon
 def test_a_return_to_warm_up_is_saved_and_resumed(tmp_path, eager, monkeypatch):
     check = run.Run._check
 
-    def restart_once(self):
-        check(self) if self.stage.restarts else self._restart()
+    def return_once(self):
+        _, warm, _, now, *_ = self.stage
+        if len(warm.seen.counts) > 3 or not self._adapt(warm, now.trials, 0.1):
+            check(self)
 
-    monkeypatch.setattr(run.Run, "_check", restart_once)
+    monkeypatch.setattr(run.Run, "_check", return_once)
     watch = Watch()
     expected = fit("jacobian", watch)
     for share in (0.6, 0.95):
@@ -215,6 +218,7 @@ def other_y():
         ({"bounds": (0, 10)}, "bounds"),
         ({"prior": ([0, 0], np.eye(2))}, "prior"),
         ({"starts": [[2, 2]]}, "starts"),
+        ({"starts": 0}, r"starts \(given or not\)"),
         ({"seed": 2}, "seed"),
         ({"chains": 5}, "chains"),
     ],
@@ -243,7 +247,9 @@ def test_a_model_that_differs_by_rounding_resumes(tmp_path):
 
 def assert_identical(new, old, where="Stage"):
     assert type(new) is type(old), f"{where} comes back as {type(new)}, not {type(old)}"
-    if isinstance(old, tuple | list):
+    if dataclasses.is_dataclass(old):
+        assert_identical(list(vars(new).values()), list(vars(old).values()), where)
+    elif isinstance(old, tuple | list):
         names = getattr(old, "_fields", range(len(old)))
         for name, a, b in zip(names, new, old, strict=True):
             assert_identical(a, b, f"{where}.{name}")
@@ -253,7 +259,8 @@ def assert_identical(new, old, where="Stage"):
 
 
 def through_a_file(stage):
-    return stage_file.rebuild(codec.decode(b"".join(codec.encode(stage_file.flatten(stage)))))
+    stored = b"".join(codec.encode(engine_state.flatten(list(stage))))
+    return run.Stage(*engine_state.rebuild(codec.decode(stored)))
 
 
 def funnel(x):
@@ -296,7 +303,7 @@ def test_a_record_from_outside_the_engine_is_named():
         size: int
 
     with pytest.raises(TypeError, match=r"cannot hold .*Stranger"):
-        stage_file.flatten(run.Stage(plan=[Stranger(1)]))
+        engine_state.flatten([Stranger(1)])
 
 
 def test_old_journals_do_not_pile_up_in_the_file(tmp_path, eager, monkeypatch):

@@ -190,7 +190,7 @@ def at_the_last_point(action, folder):
 @pytest.mark.parametrize(
     ("action", "error", "message"),
     [
-        (lambda: 1 / 0, ZeroDivisionError, "division"),
+        (lambda: [][0], IndexError, "out of range"),
         (lambda: os._exit(3), RuntimeError, "a worker died"),
         (lambda: os.kill(os.getpid(), signal.SIGKILL), RuntimeError, "a worker died"),
     ],
@@ -200,7 +200,7 @@ def test_a_failure_in_a_worker_leaves_a_usable_checkpoint(action, error, message
     options = {"ess": 300, "seed": 1, "checkpoint": tmp_path / "run.gnm"}
     with pytest.raises(error, match=message) as caught:
         gnm.fit_residuals(model, [0, 0], workers=2, **options)
-    if error is ZeroDivisionError:
+    if error is IndexError:
         assert f"at parameters {last.tolist()}" in str(caught.value.__notes__)
         assert "in model" in str(caught.value.__cause__)
     assert caught.value.posterior.draws.size and not any(map(alive, workers_in(tmp_path)))

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from gnm._data.observations import Observations
+from gnm._data.signature import read_parameters
+from gnm._engine.record import Description, Mode, MoveUse, Record, Verdict
+from gnm._model.curve import Curve
 from gnm._results.posterior import Posterior
-from gnm._running.record import Description, Mode, MoveUse, Record, Verdict
-from gnm._target.curve import Curve
-from gnm._target.observations import Observations
-from gnm._target.signature import read_parameters
 
 
 def line(x, a, b):

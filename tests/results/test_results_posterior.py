@@ -108,7 +108,7 @@ def test_derive_names_its_faults():
 
 def test_the_evidence_is_computed_once_and_saved(tmp_path):
     values = iter([(-3.5, 0.02)])
-    post = Posterior(record(), evidence=lambda: next(values))
+    post = Posterior(record(), evidence=lambda max_calls: next(values))
     assert post.log_evidence() == post.log_evidence() == (-3.5, 0.02)
     assert "-3.500 +- 0.020" in str(post)
     post.save(tmp_path / "run.gnm")

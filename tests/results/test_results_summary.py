@@ -9,8 +9,8 @@ from built_results import result
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from gnm._engine.record import Mode
 from gnm._results.rounding import rounded, with_error
-from gnm._running.record import Mode
 
 pytestmark = pytest.mark.filterwarnings("error")
 

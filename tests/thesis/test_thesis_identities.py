@@ -7,10 +7,10 @@ import pytest
 
 import gnm
 from exact import CASES, normal_limit
-from gnm._moves import backoff
-from gnm._moves.acceptance import Path, after_rejection, flows, reverse_path
-from gnm._moves.backoff import BackOff, cubic_minimum
-from gnm._moves.gauss_newton import GaussNewton
+from gnm._thesis import backoff
+from gnm._thesis.acceptance import Path, after_rejection, flows, reverse_path
+from gnm._thesis.backoff import BackOff, cubic_minimum
+from gnm._thesis.gauss_newton import GaussNewton
 
 
 class Recursion:
@@ -76,10 +76,10 @@ def test_detailed_balance_stage_by_stage(name, step_size):
     case, rng, rule, k = CASES[name], np.random.default_rng(0), BackOff(4, step_size), 3000
     move, target = GaussNewton(rule), case.target()
     with np.errstate(all="ignore"):
-        points = [move.start(target, case.draw(rng, k))]
+        points = [move.init(target, case.draw(rng, k))]
         for stage in range(5):
             z = points[0].draw(np.full(k, 0.4**stage), rng.standard_normal((k, case.n)))
-            points.append(move.start(target, z))
+            points.append(move.init(target, z))
         ours = walk(points, rule)
         for j in range(5):
             # The probability of going x -> z_j+1 is that of z_j+1 -> x, past the same trials.
@@ -134,7 +134,7 @@ def test_every_dilation_is_reversible_for_a_linear_model(t):
     A, case = rng.standard_normal((4, 2)), CASES["fold"]
     target = type(case)(lambda x, args: (True, x @ A.T, A), case.mean, case.precision).target()
     move, dilation = GaussNewton(BackOff(0, 0.1)), np.full(50, t)
-    x, z = (move.start(target, rng.standard_normal((50, 2))) for _ in range(2))
+    x, z = (move.init(target, rng.standard_normal((50, 2))) for _ in range(2))
     np.testing.assert_allclose(*flows(Path(x, x.log_p, dilation), Path(z, z.log_p, dilation)))
 
 

@@ -10,7 +10,7 @@ import pytest
 
 import gnm
 from exact import CASES
-from gnm._running import thesis
+from gnm._thesis import chains as thesis
 
 
 def well(x, args):

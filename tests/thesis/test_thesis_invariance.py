@@ -5,9 +5,9 @@ import pytest
 
 import gnm
 from exact import CASES, Case, assert_invariant, largest_z, z_limit
-from gnm._moves import acceptance, gauss_newton
-from gnm._moves.backoff import BackOff
-from gnm._moves.gaussian import Gaussian
+from gnm._thesis import acceptance, gauss_newton
+from gnm._thesis.backoff import BackOff
+from gnm._thesis.gaussian import Gaussian
 
 RULES = [("static", 0, 0.1)] + [
     rule for depth in range(1, 5) for rule in (("static", depth, 0.4), ("dynamic", depth))
@@ -50,7 +50,7 @@ def largest_z_by_stage(case, rule, chains):
     """
     rng, move, target = np.random.default_rng(4), gauss_newton.GaussNewton(rule), case.target()
     with np.errstate(all="ignore"):
-        start = move.start(target, case.draw(rng, chains))
+        start = move.init(target, case.draw(rng, chains))
         end, outcome = move.step(rng, target, start)
     before, after = (np.column_stack([point.state.u, point.log_p]) for point in (start, end))
     assert np.array_equal(outcome > 0, (before != after).any(axis=1))

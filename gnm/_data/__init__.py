@@ -1,0 +1,1 @@
+"""The user's data and the parameters of the user's function."""

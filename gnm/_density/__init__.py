@@ -1,0 +1,1 @@
+"""The posterior density: likelihood, prior, transform and curvature."""

@@ -1,0 +1,241 @@
+"""The posterior as the moves see it, in the coordinates u.
+
+The residuals of the model, the prior and the bound transform are stacked into F, with Jacobian G.
+With known noise, log p = -|F|^2 / 2. With inferred noise the model's rows carry weights that depend
+on the point, and G' w^2 F is still minus the gradient.
+
+Points outside the domain, and points at which the residuals are not finite, have
+log p = -inf, and zeros in F and G so that nothing downstream meets a NaN. Every method expects
+NumPy's floating-point warnings to be off.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays.linalg import apply_transposed, dot, solve
+from .._model.functions import Output, outside
+from .._model.model import Model
+from .._types import Array
+from .gaussian_prior import GaussianPrior
+from .likelihood import KnownNoise, Likelihood
+from .transform import Transform
+
+BATCH_SIZE = 2**22  # residuals or Jacobian entries that are held at one time
+
+
+class State(NamedTuple):
+    u: Array  # (k, n)
+    log_p: Array  # (k,)
+    squares: Array  # (k, groups) the model's sums of squares
+
+
+class Linear(NamedTuple):
+    state: State
+    F: Array  # (k, M)
+    G: Array  # (k, M, n)
+    weights: Array | None  # (k, M); None where all are one
+
+    def weighted(self) -> tuple[Array, Array]:
+        if self.weights is None:
+            return self.F, self.G
+        return self.F * self.weights, self.G * self.weights[:, :, None]
+
+
+@dataclass(frozen=True)
+class Target:
+    model: Model
+    prior: GaussianPrior
+    transform: Transform
+    likelihood: Likelihood = field(default_factory=KnownNoise)
+    # Rows (n, n) along which to take forward differences; None to use the model's Jacobian.
+    steps: Array | None = None
+    # The thesis puts a point whose Jacobian is not finite outside the domain. A run has a move
+    # that never sees the Jacobian, so there it counts as zero and the domain is the same for all.
+    needs_jacobian: bool = False
+    power: float = 1.0  # warm-up explores the tails of p under a power below one
+    # Which points (k, n) belong to a copy of the fit that is not sampled. They have no density.
+    excluded: Callable[[Array], Array] | None = None
+
+    @property
+    def n(self) -> int:
+        return len(self.prior.mean)
+
+    @property
+    def m(self) -> int:
+        assert self.model.m is not None
+        return self.model.m
+
+    def to_x(self, u: Array) -> Array:
+        return self.transform.to_x(self.transform.to_w(u))
+
+    def from_x(self, x: Array) -> Array:
+        return self.transform.from_w(self.transform.from_x(x))
+
+    def density(self, u: Array) -> State:
+        """log p at any number of points, with no Jacobian and in bounded memory."""
+        w = self.transform.to_w(u)
+        x = self.transform.to_x(w)
+        rows = np.flatnonzero(self.transform.allows(w, x))
+        inside = np.zeros(len(u), bool)
+        squares = np.ones((len(u), max(1, len(self.likelihood.sizes))))
+        size, done = max(1, BATCH_SIZE // self.m), 0
+        for start in range(0, len(rows), size):
+            for output in self.model.pieces(x[rows[start : start + size]], False):
+                piece = rows[done : done + len(output.f)]
+                inside[piece], squares[piece] = output.inside, self.likelihood.squares(output.f)
+                done += len(piece)
+        return self._state(u, inside, squares, self._prior_residuals(u, w))
+
+    def residuals(self, u: Array) -> Array:
+        """F (k, M), unweighted, with NaN in the rows outside the domain."""
+        w = self.transform.to_w(u)
+        return np.concatenate([self._model_residuals(u), self._prior_residuals(u, w)], axis=1)
+
+    def weigh(self, F: Array) -> tuple[Array, Array]:
+        """log p (k,) and the weights (k, M), from the result of `residuals`."""
+        m, weights = self.m, np.ones_like(F)
+        squares = np.maximum(self.likelihood.squares(F[:, :m]), 1e-290)  # a fit may be perfect
+        log_p = self.likelihood.log_density(squares) - 0.5 * dot(F[:, m:], F[:, m:])
+        if (own := self.likelihood.weights(squares)) is not None:
+            weights[:, :m] = own
+        return np.where(np.isfinite(log_p), log_p, -np.inf), weights
+
+    def gradient(self, u: Array) -> tuple[State, Array]:
+        """log p and its gradient (k, n). Each piece of J is used while it is in the cache."""
+        transform, w = self.transform, self.transform.to_w(u)
+        x, parts = transform.to_x(w), []
+        with_respect_to_x = self.steps is None and transform.allows(w, x).all()
+        for inside, f, J, _ in (
+            self.model.pieces(x, True) if with_respect_to_x else [self._evaluate(u, w)]
+        ):
+            assert J is not None
+            weights = self.likelihood.weights(squares := self.likelihood.squares(f))
+            f = f if weights is None else f * weights**2
+            parts.append((inside, squares, apply_transposed(J, f)))
+        inside, squares, pull = (
+            parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+        )
+        r, rank = self._prior_residuals(u, w), len(self.prior.root)
+        state, prior = self._state(u, inside, squares, r), r[:, :rank] @ self.prior.root
+        if with_respect_to_x and transform.quantiles:
+            pull *= transform.x_slope(w, x)
+        if len(transform.soft):
+            slope = transform.w_slope(u)
+            pull *= slope if with_respect_to_x else 1
+            prior = prior * slope + apply_transposed(transform.bound_jacobian(u), r[:, rank:])
+        pull += prior
+        if not math.isfinite(pull.sum() + state.log_p.sum()):
+            pull[~np.isfinite(pull.sum(axis=1) + state.log_p)] = 0
+        pull *= -self.power
+        return state, pull
+
+    def linearise(self, u: Array, output: Output | None = None) -> Linear:
+        """log p with F and G. `output` is the model at u, where that is at hand."""
+        w = self.transform.to_w(u)
+        state, f, J, r = self._clean(u, w, output or self._evaluate(u, w))
+        (k, m), rank = f.shape, len(self.prior.root)
+        weights = self.likelihood.weights(state.squares)
+        if weights is not None:
+            weights = np.concatenate([weights, np.ones_like(r)], axis=1)
+        if self.power != 1:
+            weights = np.sqrt(self.power) * (
+                np.ones((k, m + r.shape[1])) if weights is None else weights
+            )
+        if not r.shape[1]:
+            return Linear(state, f, J, weights)
+        G = np.empty((k, m + r.shape[1], self.n))
+        G[:, :m], G[:, m : m + rank] = J, self.prior.root
+        if len(self.transform.soft):
+            G[:, m : m + rank] *= self.transform.w_slope(u)[:, None, :]
+            G[:, m + rank :] = self.transform.bound_jacobian(u)
+            G[state.log_p == -np.inf] = 0
+        return Linear(state, np.concatenate([f, r], axis=1), G, weights)
+
+    def _prior_residuals(self, u: Array, w: Array) -> Array:
+        r = self.prior.residuals(w)
+        if len(self.transform.soft):
+            return np.concatenate([r, self.transform.bound_residuals(u)], axis=1)
+        return r
+
+    def _state(self, u: Array, inside: Array, squares: Array, r: Array) -> State:
+        log_p = self.likelihood.log_density(squares)
+        if r.shape[1]:
+            log_p -= 0.5 * dot(r, r)
+        if self.power != 1:
+            log_p *= self.power
+        finite = np.isfinite(log_p)
+        if self.excluded is not None:
+            inside = inside & ~self.excluded(u)
+        if np.count_nonzero(inside & finite) < len(u):
+            bad = ~(inside & finite)
+            self.model.not_finite += int((inside & ~finite).sum())
+            log_p[bad], squares[bad] = -np.inf, 1.0
+        return State(u, log_p, squares)
+
+    def _clean(self, u: Array, w: Array, output: Output) -> tuple[State, Array, Array, Array]:
+        """The state, f, J and the other residuals, all free of NaN."""
+        inside, f, J, _ = output
+        assert J is not None
+        squares, r = self.likelihood.squares(f), self._prior_residuals(u, w)
+        if not math.isfinite((entries := J.ravel("K")).dot(entries)):
+            broken = ~np.isfinite(np.square(J).sum(axis=(1, 2)))
+            J[broken] = 0
+            if self.needs_jacobian:
+                squares[broken] = np.nan
+        state = self._state(u, inside, squares, r)
+        if np.count_nonzero(lost := state.log_p == -np.inf):
+            f[lost], J[lost], r[lost] = 0, 0, 0
+        return state, f, J, r
+
+    def _call(self, w: Array, x: Array, jacobian: bool) -> Output:
+        """The model at the points that the bounds allow."""
+        allowed = self.transform.allows(w, x)
+        if np.count_nonzero(allowed) == len(x):
+            return self.model.evaluate(x, jacobian)
+        output = outside(len(x), self.m, self.n, jacobian)
+        if allowed.any():
+            inside, f, J, _ = self.model.evaluate(x[allowed], jacobian)
+            output.inside[allowed], output.f[allowed] = inside, f
+            if output.J is not None:
+                output.J[allowed] = J
+        return output
+
+    def _model_residuals(self, u: Array) -> Array:
+        w = self.transform.to_w(u)
+        inside, f, *_ = self._call(w, self.transform.to_x(w), False)
+        f[~inside] = np.nan
+        return f
+
+    def _evaluate(self, u: Array, w: Array) -> Output:
+        """The model with its Jacobian with respect to u."""
+        x = self.transform.to_x(w)
+        inside, f, J, _ = self._call(w, x, self.steps is None)
+        if J is None:
+            J = np.zeros((*f.shape, self.n))
+            rows = np.flatnonzero(inside & np.isfinite(dot(f, f)))
+            if len(rows):
+                J[rows] = self._differences(u[rows], f[rows])
+            return Output(inside, f, J)
+        if self.transform.quantiles:
+            J *= self.transform.x_slope(w, x)[:, None, :]
+        if len(self.transform.soft):
+            J *= self.transform.w_slope(u)[:, None, :]
+        return Output(inside, f, J)
+
+    def _differences(self, u: Array, f: Array) -> Array:
+        """Forward differences along the steps, or backward where those leave the domain."""
+        k, n = u.shape
+        ahead = u[:, None, :] + self.steps
+        change = self._model_residuals(ahead.reshape(-1, n)).reshape(k, n, -1) - f[:, None, :]
+        i, j = np.nonzero(~np.isfinite(dot(change, change)))
+        if len(i):
+            ahead[i, j] = 2 * u[i] - ahead[i, j]
+            change[i, j] = self._model_residuals(ahead[i, j]) - f[i]
+        # Dividing by the steps as they were rounded keeps a narrow peak far from zero exact.
+        return solve(ahead - u[:, None, :], change).transpose(0, 2, 1)

@@ -1,0 +1,1 @@
+"""The automatic run: warm-up, sampling, the verdict and the evidence."""

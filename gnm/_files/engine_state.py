@@ -1,0 +1,95 @@
+"""The engine's state as plain trees for a checkpoint, and back.
+
+The names here belong to the format, and docs/format.md lists them. Each record's keys stand for
+the fields of its type, in order, so a type or a field can be renamed without a change to files.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._approximation.approximation import Approximation, Component
+from .._approximation.maps import TriangularMap
+from .._approximation.sample import WeightedSample
+from .._approximation.student import StudentMixture
+from .._density.curvature import Curvature
+from .._density.target import State
+from .._engine.exploration import Move
+from .._engine.importance import Evaluations, Points
+from .._engine.sampling import Cycle, Sampling
+from .._engine.warmup import Warmup
+from .._kernels.crank_nicolson import CrankNicolson
+from .._kernels.curved import Curved
+from .._kernels.differential_evolution import DifferentialEvolution
+from .._kernels.hamiltonian import Hamiltonian
+from .._kernels.independence import Independence
+from .._kernels.kernel import Trials
+from .._search.copies import Modes
+from .._search.findings import Findings, Geometry
+from .._search.goodness import Goodness
+from .._search.optimiser import Optima, Scales
+
+# The file's key for each field of a run's `Stage`.
+KEYS = [f"engine.{name}" for name in ("search", "warm_up", "cycle", "sampling", "kept", "cut_off")]
+RECORDS: dict[str, tuple[type, str]] = {
+    "search": (
+        Findings,
+        "geometry scales start modes tails improper locations best goodness rounding periods",
+    ),
+    "geometry": (Geometry, "centre bound_scale steps model_error wrong"),
+    "scales": (Scales, "size width linear"),
+    "modes": (Modes, "optima parents copies"),
+    "optima": (Optima, "u log_p curvature gain"),
+    "curvature": (Curvature, "root"),
+    "goodness": (Goodness, "chi_square correlation constant poor plausible"),
+    "warm_up": (
+        Warmup,
+        "approximation moves gaussians evaluations sample log_w chains size first_call remaining",
+    ),
+    "evaluations": (Evaluations, "points approximations counts"),
+    "points": (Points, "u log_p log_q repeats visits worth"),
+    "sample": (WeightedSample, "u log_p weights worth"),
+    "chains": (State, "u log_p squares"),
+    "approximation": (Approximation, "components weights points"),
+    "component": (Component, "centre axes inverse log_det maps base"),
+    "student_mixture": (StudentMixture, "weights means roots inverses dof"),
+    "triangular_map": (TriangularMap, "parents starts coefficients skew clip inner_side"),
+    "cycle": (Cycle, "kernels shares thinning calls ess weighted"),
+    "sampling": (Sampling, "chains trials goal ess first_call taken accepted"),
+    "trials": (Trials, "u log_p log_q repeats drawn"),
+    "move": (Move, "kernel ess calls"),
+    "mixture_move": (Independence, "approximation"),
+    "crank_nicolson": (CrankNicolson, "approximation size"),
+    "differential_evolution": (DifferentialEvolution, "points size"),
+    "hamiltonian": (Hamiltonian, "centre axes inverse step_size fitted"),
+    "curved": (Curved, "t tolerance"),
+}
+_NAMES = {kind: name for name, (kind, _) in RECORDS.items()}
+
+
+def flatten(item: Any) -> Any:
+    if isinstance(item, np.generic):  # it divides by zero and inverts unlike Python's numbers
+        return {"scalar": np.asarray(item)}
+    if isinstance(item, str | int | float | np.ndarray | None):
+        return item
+    if type(item) is list:
+        return [flatten(part) for part in item]
+    if type(item) not in _NAMES:
+        raise TypeError(
+            f"a checkpoint cannot hold {type(item).__name__}: the format has no such record"
+        )
+    name, parts = _NAMES[type(item)], item if isinstance(item, tuple) else vars(item).values()
+    return {"record": name, **dict(zip(RECORDS[name][1].split(), map(flatten, parts), strict=True))}
+
+
+def rebuild(item: Any) -> Any:
+    if isinstance(item, list):
+        return [rebuild(part) for part in item]
+    if not isinstance(item, dict):
+        return item
+    if "scalar" in item:
+        return item["scalar"][()]
+    kind, keys = RECORDS[item["record"]]
+    return kind(*(rebuild(item[key]) for key in keys.split()))

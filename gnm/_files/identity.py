@@ -1,0 +1,101 @@
+"""What tells one fit from another, so that a checkpoint is resumed only by its own.
+
+The model is judged by its values, within rounding: its code may change, or run on another machine.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._density.target import State, Target
+from .._engine.job import Job
+from .._types import Array, PathLike
+from .reader import refused
+
+_RESIDUALS = "model or data"
+_SEARCH, _PERIODS = "starts (given or not)", "periodic parameters"
+_FROM_FILE = ("seed", "chains")  # where a later call leaves them out
+
+
+def marks(job: Job, f: Array, seed: Any, chains: int | None) -> dict[str, Any]:
+    """`f` is the residuals at the start; `seed` and `chains` are as the user gave them."""
+    prior, groups, grid = job.prior, job.target.likelihood.groups, np.array([-2.0, 0.0, 1.0])
+    quantiles = [[j, *q.value(grid)] for j, q in sorted(prior.transform.quantiles.items())]
+    return {
+        "parameter names": job.description.names,
+        "start": job.x0,
+        "fixed parameters": [list(pair) for pair in sorted(job.description.fixed.items())],
+        "noise or groups": None if groups is None else _digest(groups + 1.0),
+        "bounds": np.array([prior.low, prior.high]),
+        "prior": np.concatenate(
+            [prior.gaussian.mean, *_precision(prior.gaussian.root), np.ravel(quantiles)]
+        ),
+        _RESIDUALS: _digest(f),
+        "Jacobian (given or not)": job.target.model.function.has_jacobian,
+        "starts": np.ravel(0 if job.starts is None else job.starts).astype(float),
+        _SEARCH: job.starts is None,
+        _PERIODS: [list(pair) for pair in sorted(prior.transform.periods.items())],
+        "seed": int(seed) if isinstance(seed, int | np.integer) else None,
+        "chains": chains,
+    }
+
+
+def _precision(root: Array) -> list[Array]:
+    """Sums of squares that do not depend on which root of the precision this is."""
+    scale = np.linalg.norm(root, axis=0)
+    mixed = (root / np.where(scale > 0, scale, 1.0)) @ np.cos(
+        np.outer(np.arange(root.shape[1]), [1, 2])
+    )
+    return [scale, (mixed * mixed).sum(axis=0)]
+
+
+def _digest(values: Array) -> Array:
+    """The length, and a few hundred weighted sums of squares that any change shows in."""
+    weights = 2 + np.cos(np.arange(len(values)))
+    edges = np.unique(np.linspace(0, len(values), 500, endpoint=False).astype(int))
+    return np.append(
+        len(values), np.add.reduceat(weights * values * (np.abs(values) + values / 2), edges)
+    )
+
+
+def compare(
+    path: PathLike, stored: dict[str, Any] | None, chains: int, ours: dict[str, Any]
+) -> None:
+    """Raise unless the marks of a file, which has this many chains, are `ours`."""
+    if stored is None:
+        raise refused(
+            path,
+            "is a saved Posterior, not a checkpoint: open it with gnm.load, or choose another path",
+        )
+    for what, new in ours.items():
+        if what in _FROM_FILE and new is None:
+            continue
+        # Version 1 had no search, and no periodic parameters.
+        old = {_SEARCH: ours[_SEARCH], _PERIODS: [], **stored, "chains": chains}[what]
+        if isinstance(new, np.ndarray):
+            rtol, atol = 1e-11, 0.0
+            if what == _RESIDUALS:  # differences of nearly equal numbers round badly
+                rtol, atol = 1e-8, 1e-10 * float(np.median(np.abs(new)))
+            same = np.shape(old) == new.shape and np.allclose(old, new, rtol, atol, equal_nan=True)
+        else:
+            same = not isinstance(old, np.ndarray) and old == new
+        if not same:
+            raise _foreign(path, what)
+
+
+def compare_density(path: PathLike, target: Target, state: State) -> None:
+    """Two models can agree at the start alone, so look where a chain stands as well."""
+    log_p = replace(target, model=target.model.uncounted()).density(state.u[:1]).log_p
+    if not np.allclose(log_p, state.log_p[:1], rtol=1e-9, atol=1e-3):
+        raise _foreign(path, _RESIDUALS)
+
+
+def _foreign(path: PathLike, what: str) -> ValueError:
+    return refused(
+        path,
+        f"is the checkpoint of another fit: it differs in its {what}. Choose another path, or "
+        "delete it to start again",
+    )

@@ -1,0 +1,121 @@
+"""The part of a run's file that makes a `Posterior`: the draws, and the record without them.
+
+The keys here are those of docs/format.md. They are spelt out, and not taken from the types in
+`record`, so that files keep opening when those change.
+"""
+
+from __future__ import annotations
+
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .._arrays.diagnostics import diagnose
+from .._engine.record import Description, Mode, MoveUse, Record, Verdict
+from .._types import Array, PathLike
+from . import saves
+from .reader import interpreting
+from .writer import Writer
+
+T = TypeVar("T")
+
+
+def save_record(path: PathLike, record: Record) -> None:
+    rows = record.draws
+    if record.noise is not None:
+        rows = np.concatenate([rows, record.noise], axis=2)
+    writer = Writer(path)
+    try:
+        writer.create(saves.frames(rows, 0, {"kind": "run", "result": stored(record)}))
+    finally:
+        writer.close()
+
+
+def load_record(path: PathLike) -> Record:
+    with interpreting(path), np.errstate(all="ignore"):
+        latest, trace, *_ = saves.read(path, "run")
+        record = restored(latest["result"], trace.draws)
+        if trace.length and np.isnan(record.verdict.ess).all():  # saved on the way
+            verdict = Verdict(*diagnose(record.draws), record.verdict.reasons)
+            record = record._replace(verdict=verdict)
+    return record
+
+
+def stored(record: Record) -> dict[str, Any]:
+    description, verdict = record.description, record.verdict
+    return {
+        "names": description.names,
+        "fixed": list(description.fixed.items()),
+        "groups": description.groups,
+        "residuals": description.residuals,
+        "dropped": description.dropped,
+        "mode": record.mode,
+        "ess": verdict.ess,
+        "tail_ess": verdict.tail_ess,
+        "rhat": verdict.rhat,
+        "reasons": verdict.reasons,
+        "notes": record.notes,
+        "call_count": record.calls,
+        "moves": [[move.name, move.share, move.acceptance] for move in record.moves],
+        "modes": [[mode.location, mode.weight, mode.error] for mode in record.modes],
+        "starts": record.starts,
+        "evidence": record.evidence,
+        "searched": record.searched,
+        "copies": record.copies,
+        "labels": record.labels,
+    }
+
+
+def restored(result: dict[str, Any], rows: Array) -> Record:
+    names, evidence = _texts(result["names"]), result["evidence"]
+    labels = result.get("labels")
+    groups = None if result["groups"] is None else _texts(result["groups"])
+    if not names or not result["modes"] or rows.shape[2] < len(names) + len(groups or []):
+        raise ValueError("the result does not fit its draws")
+
+    def vector(value: Any) -> Array:
+        return _only(np.ndarray, value).astype(float).reshape(len(names))
+
+    return Record(
+        description=Description(
+            names=names,
+            fixed={_only(str, name): float(value) for name, value in result["fixed"]},
+            groups=groups,
+            residuals=_count(result["residuals"]),
+            dropped=_count(result["dropped"]),
+        ),
+        draws=rows,
+        noise=None,
+        mode=vector(result["mode"]),
+        verdict=Verdict(
+            ess=vector(result["ess"]),
+            tail_ess=vector(result["tail_ess"]),
+            rhat=vector(result["rhat"]),
+            reasons=_texts(result["reasons"]),
+        ),
+        notes=_texts(result["notes"]),
+        calls=_count(result["call_count"]),
+        moves=[MoveUse(_only(str, name), float(a), float(b)) for name, a, b in result["moves"]],
+        modes=[Mode(vector(x), float(a), float(b)) for x, a, b in result["modes"]],
+        starts=_count(result["starts"]),
+        evidence=None if evidence is None else [float(evidence[0]), float(evidence[1])],
+        searched=_only(str, result.get("searched", "start")),
+        copies=_count(result.get("copies", 0)),
+        labels=None if labels is None else _only(np.ndarray, labels).reshape(rows.shape[:2]),
+    ).with_rows(rows)
+
+
+def _only(kind: type[T], value: Any) -> T:
+    if not isinstance(value, kind):
+        raise TypeError(f"expected {kind.__name__}, got {type(value).__name__}")
+    return value
+
+
+def _texts(value: Any) -> list[str]:
+    return [_only(str, text) for text in _only(list, value)]
+
+
+def _count(value: Any) -> int:
+    if not 0 <= _only(int, value) < 2**63:
+        raise ValueError("a count is out of range")
+    return value

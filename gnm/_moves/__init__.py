@@ -1,1 +1,0 @@
-"""Markov moves on a batch of chains. Each leaves the target exactly invariant."""

@@ -1,0 +1,1 @@
+"""Finding the fit: the optimiser, screening, copies and profile scans."""

@@ -1,0 +1,106 @@
+"""The best fit in the user's parameters, and the checks that it must pass."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._density.priors import Prior
+from .._density.target import Target
+from .._model.differences import AxisDifferences
+from .._types import Array
+from .optimiser import FINE, Scales, descend, exact_jacobian
+
+_SHIFTS = 8
+
+
+def locate(target: Target, w: Array, scales: Scales) -> tuple[Array, Array]:
+    """The optima (k, n) of the density of x near those of w, and their log densities.
+
+    The density of x is that of w over dx/dw. Near a point, this factor only shifts the mean of
+    the standard normal prior on w, so shifting and optimising take turns.
+    """
+    transform, w = target.transform, w.copy()
+
+    def log_slopes(w: Array) -> Array:
+        return np.log(transform.x_slope(w, transform.to_x(w)))
+
+    def height(w: Array) -> Array:
+        return target.weigh(target.residuals(w))[0] - log_slopes(w).sum(axis=1)
+
+    heights = height(w)
+    for i in range(len(w) if transform.quantiles else 0):
+        for _ in range(_SHIFTS):
+            ahead, behind = log_slopes(w[i] + np.array([[1e-4], [-1e-4]]))
+            prior = target.prior._replace(mean=target.prior.mean - (ahead - behind) / 2e-4)
+            found = descend(replace(target, prior=prior), w[[i]], scales, FINE).u
+            if not heights[i] + FINE.gain < (higher := height(found)[0]) < np.inf:
+                break
+            w[i], heights[i] = found[0], higher
+    return transform.to_x(w), heights
+
+
+def check_priors(prior: Prior, w: Array) -> None:
+    """Refuse a fit that lies beyond where a prior's quantiles can be computed."""
+    for j, quantile in prior.transform.quantiles.items():
+        if not quantile.reaches_past(w[j]):
+            raise ValueError(
+                f"the data put {prior.names[j]} so far into the tail of its prior, beyond "
+                f"{quantile.value(w[[j]])[0]:.6g}, that the prior's probability there cannot be "
+                "computed: check the prior's scale and units, or widen it"
+            )
+
+
+def check_periods(target: Target, names: list[str], x: Array) -> None:
+    """Refuse a period after which the model does not repeat."""
+    for j, period in target.transform.periods.items():
+        step = period * np.eye(len(x))[j]
+        f = target.model.evaluate(x + np.outer([-0.5, 0.5, 0.1], step), False).f
+        if np.linalg.norm(f[1] - f[0]) > 0.01 * np.linalg.norm(f[2] - f[0]):
+            raise ValueError(
+                f"periodic gives {names[j]} the period {period:.6g}, but the model differs between "
+                f"{x[j] - period / 2:.6g} and {x[j] + period / 2:.6g}: check the period's units"
+            )
+
+
+def check_repeats(target: Target, w: Array, first: Array) -> None:
+    """Refuse a model whose residuals at w (1, n) are no longer `first`."""
+    change = np.linalg.norm(target.residuals(w) - first)
+    if change > 1e-3 * np.linalg.norm(first) + 1e-9 < np.inf:
+        raise ValueError(
+            "the model gave other values when it was called again with the same parameters: it "
+            "changes its input in place, as `x -= shift` does, keeps some state, or is random. "
+            "Make it a plain function of its arguments"
+        )
+
+
+def check_noise(target: Target, w: Array) -> float:
+    """Refuse to infer the noise of residuals that the model can make vanish.
+
+    Returns the rounding error of the residuals at the optimum w (n,), in noise sds.
+    """
+    likelihood, m, F = target.likelihood, target.m, target.residuals(w[None])
+    if target.steps is None:
+        G = exact_jacobian(target, w[None])[0, :m]
+    else:
+        G = AxisDifferences(target.residuals, w)(w, F[0])[:m]
+    rounding = np.finfo(float).eps * (np.abs(G) @ np.abs(w))  # judged by the size of the terms
+    exact = likelihood.squares(F[:, :m]) <= likelihood.squares(30 * rounding[None])
+    for group, size in enumerate(likelihood.sizes):
+        which = "" if len(likelihood.sizes) == 1 else " of one of the groups"
+        if size <= target.n:
+            own = G[likelihood.groups == group]
+            norms = np.linalg.norm(own, axis=0)
+            if np.linalg.matrix_rank(own / np.where(norms > 0, norms, 1.0), 1e-8) >= size:
+                raise ValueError(
+                    f"the noise{which} cannot be inferred: the parameters can fit all of its "
+                    f"{size:.0f} residuals exactly. Merge small groups, or give sigma and use "
+                    'noise="known"'
+                )
+        if exact[0, group]:
+            raise ValueError(
+                f"the noise{which} cannot be inferred: the fit is perfect to the limit of double "
+                'precision. Give sigma, or use noise="known"'
+            )
+    return float(np.linalg.norm(rounding * target.weigh(F)[1][0, :m]) / np.sqrt(m))

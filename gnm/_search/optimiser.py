@@ -1,0 +1,250 @@
+"""Levenberg-Marquardt descents from many points at once, so that each call is a batch.
+
+A step d minimises |F + G d|^2 + damping |D d|^2 over the parameters that are free to move. D is
+the length of each column of G, which makes the step independent of units. It also holds each
+parameter to about its own size, so that one with little effect does not run off to a plateau or to
+a far copy. A step that disappoints is corrected for the curvature that it met, which lets it
+follow a bent valley (Transtrum and Sethna 2012). Inferred noise is reweighted at every point.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays.batch import concatenate, take
+from .._arrays.linalg import apply, apply_transposed, dot
+from .._density.curvature import Curvature
+from .._density.likelihood import KnownNoise
+from .._density.target import BATCH_SIZE, Target
+from .._model.differences import AxisDifferences, forward_differences
+from .._types import Array
+
+_FIRST_DAMPING = 1e-3
+_RESTRAINT = 16.0  # with the first damping, this holds a step to a parameter's size
+_CORRECTIONS = 3
+_LONGEST_STEP = 10.0  # sizes
+_HOPELESS = 0.02  # a descent ends when it could close only this share of its gap to the best
+_CRAWL, _CRAWL_STEPS = 0.005, 20  # or when it gains this share of what it could in so many steps
+_UNRESOLVED = 1e8  # differences cannot tell a greater ratio of marginal to conditional sd
+
+
+class Precision(NamedTuple):
+    gain: float  # in log p, that a further step may still promise
+    iterations: int
+    stalls: int  # steps in a row that may gain less
+    central: bool = False  # whether differences are central, with steps fitted to any noise
+
+
+ROUGH = Precision(0.02, 40, 5)
+FINE = Precision(1e-4, 100, 6)
+FULL = Precision(1e-8, 400, 8, central=True)
+
+
+class Scales(NamedTuple):
+    size: Array  # (n,) of each parameter: the width of its prior, or else of its start
+    width: Array  # of its prior; infinite where that is improper
+    linear: Array  # whether the residuals are linear in it
+
+    def at(self, u: Array) -> Array:
+        return np.minimum(np.maximum(self.size, np.abs(u)), self.width)
+
+
+class Optima(NamedTuple):
+    """k points, each with the Gaussian of Laplace's approximation."""
+
+    u: Array
+    log_p: Array
+    curvature: Curvature
+    gain: Array  # what a further step promises
+
+    @property
+    def log_mass(self) -> Array:
+        return self.log_p - self.curvature.log_det
+
+    def rows(self, rows: Array | list[int]) -> Optima:
+        return take(self, np.asarray(rows, int))
+
+    def highest(self) -> Optima:
+        return self.rows([int(self.log_p.argmax())])
+
+    def distances(self, u: Array) -> Array:
+        """(k, N): from each optimum to points (N, n), in its own standard deviations."""
+        squares = np.empty((len(self.u), len(u)))
+        for row, centre, R in zip(squares, self.u, self.curvature.R, strict=True):
+            white = (u - centre) @ R.T
+            row[:] = dot(white, white)
+        return np.sqrt(squares)
+
+
+def descend(
+    target: Target,
+    u: Array,
+    scales: Scales,
+    precision: Precision = ROUGH,
+    best: float = -np.inf,
+    held: Array | None = None,
+    like: Array | None = None,
+) -> Optima:
+    """The optimum downhill from each row of u; log p is -inf for a start outside the domain.
+
+    `best` is the highest log p known, and `held` (k, n) flags parameters that must not move.
+    With `like` (k, n), each row fits the predictions at that point in place of the data.
+    """
+    held = np.zeros(u.shape, bool) if held is None else held
+    size, parts = max(1, BATCH_SIZE // (target.m * target.n)), []
+    for rows in np.array_split(np.arange(len(u)), -(-len(u) // size)):
+        aims = None if like is None else target.residuals(like[rows])
+        descents = _Descents(target, u[rows], scales, precision, held[rows], aims)
+        try:
+            descents.run(best)
+        finally:  # the calls may run out at any step
+            top = descents.log_p.argmax()
+            if like is None:
+                target.model.note_best(descents.log_p[top], target.to_x(descents.u[[top]])[0])
+        parts.append(descents.optima())
+    return concatenate(parts)
+
+
+def exact_jacobian(target: Target, u: Array) -> Array:
+    """G (k, M, n) from the user's Jacobian, with no weights."""
+    return replace(target, likelihood=KnownNoise(), excluded=None).linearise(u).G
+
+
+class _Descents:
+    def __init__(
+        self,
+        target: Target,
+        u: Array,
+        scales: Scales,
+        precision: Precision,
+        held: Array,
+        aims: Array | None,
+    ) -> None:
+        self.target, self.scales, self.precision, self.held = target, scales, precision, held
+        self.u, self.F, self.aims = u.copy(), target.residuals(u), aims
+        self.log_p, self.weights = target.weigh(self.F if aims is None else aims)
+        if aims is not None:
+            self.weights[:, target.m :] = 0  # the prior has no part in predictions
+            self._weigh(np.arange(len(u)))
+        self.G = np.zeros((*self.F.shape, target.n))  # weighted
+        self.pull = np.zeros(u.shape)  # the gradient of log p
+        self.blocked = np.zeros(u.shape)  # the sign of a direction in which the domain ends
+        self.gain, self.damping = np.full(len(u), np.inf), np.full(len(u), _FIRST_DAMPING)
+        self.stalls = np.zeros(len(u), int)
+        self.steps = 1e-4 * scales.at(u)
+        self.central = [AxisDifferences(target.residuals, row) for row in u if precision.central]
+        self.low, self.high = target.transform.hard_bounds
+        self.box = np.sqrt(12) / (self.high - self.low)  # the precision of a uniform prior
+
+    def run(self, best: float) -> None:
+        moved = rows = np.flatnonzero(self.log_p > -np.inf)
+        earlier = np.full(len(self.u), -np.inf)
+        for iteration in range(self.precision.iterations + 1):
+            if len(moved):
+                self._linearise(moved)
+            if not len(rows):
+                return
+            u, frozen = self.u[rows], self.held[rows] | self._pressed(rows)
+            G, pull = self.G[rows] * ~frozen[:, None, :], self.pull[rows] * ~frozen
+            norms = np.linalg.norm(G, axis=1)
+            least = self.box + np.where(norms > 0, 1e-13 * norms, 1 / self.scales.at(u))
+            white = Curvature.of(G, u, least).project(pull)
+            self.gain[rows] = dot(white, white) / 2
+
+            gap = np.maximum(best - self.log_p[rows], 0)
+            enough = np.maximum(self.precision.gain, _HOPELESS * (gap - 10))
+            going = (self.gain[rows] > enough) & (self.stalls[rows] < self.precision.stalls)
+            if not iteration % _CRAWL_STEPS:
+                going &= (self.log_p - earlier)[rows] > _CRAWL * np.minimum(self.gain[rows], 10)
+                earlier = self.log_p.copy()
+            if iteration == self.precision.iterations or not going.any():
+                return
+            rows = rows[going]
+            moved = self._step(rows, G[going], pull[going], norms[going], enough[going])
+
+    def _misfit(self, rows: Array, F: Array) -> Array:
+        return (F if self.aims is None else F - self.aims[rows]) * self.weights[rows]
+
+    def _weigh(self, rows: Array) -> None:
+        if self.aims is None:
+            self.log_p[rows], self.weights[rows] = self.target.weigh(self.F[rows])
+        else:
+            f = self._misfit(rows, self.F[rows])
+            self.log_p[rows] = -dot(f, f) / 2
+
+    def _pressed(self, rows: Array) -> Array:
+        u, pull = self.u[rows], self.pull[rows]
+        return np.where(pull > 0, u >= self.high, u <= self.low) | (self.blocked[rows] * pull > 0)
+
+    def _linearise(self, rows: Array) -> None:
+        u, F, weights = self.u[rows], self.F[rows], self.weights[rows]
+        if self.target.steps is None:
+            G = exact_jacobian(self.target, u)
+        elif self.central:
+            G = np.array([self.central[i](self.u[i], self.F[i]) for i in rows])
+        else:
+            sign = np.where(self.pull[rows] < 0, -1.0, 1.0)
+            G, self.steps[rows], turned = forward_differences(
+                self.target.residuals, u, F, weights, sign * self.steps[rows], self.scales.at(u)
+            )
+            ahead = u + sign * self.steps[rows]
+            self.blocked[rows] = sign * (turned & (ahead > self.low) & (ahead < self.high))
+        self.G[rows] = G = G * weights[:, :, None]
+        self.pull[rows] = -apply_transposed(G, self._misfit(rows, F))
+
+    def _step(self, rows: Array, G: Array, pull: Array, norms: Array, enough: Array) -> Array:
+        """Try a step from each row, and return the rows that moved."""
+        u, f, free = self.u[rows], self._misfit(rows, self.F[rows]), self.scales.linear
+        size, damping = self.scales.at(u), self.damping[rows]
+        restraint = _RESTRAINT * np.sqrt(2 * self.gain[rows])[:, None] / size
+        D = np.sqrt(damping)[:, None] * np.hypot(norms, restraint * ~(free & (norms > 0)))
+        reach = np.where(free, np.inf, _LONGEST_STEP * size)
+        low, high = np.maximum(self.low, u - reach), np.minimum(self.high, u + reach)
+        step = Curvature.of(G, u, D).solve(pull)
+        trial, expected = np.clip(u + step, low, high), f + apply(G, step)
+        promised = dot(f - expected, f + expected)
+
+        def attempt(points: Array, which: Array) -> tuple[Array, Array, Array]:
+            F = self.target.residuals(points)
+            new = self._misfit(rows[which], F)
+            return F, new, np.fmax(dot(f[which] - new, f[which] + new), -np.inf)
+
+        F, new, fall = attempt(trial, np.arange(len(rows)))
+        poor = np.flatnonzero(fall > -np.inf)
+        for _ in range(_CORRECTIONS):
+            if not len(poor := poor[fall[poor] < promised[poor] / 2]):
+                break
+            inner = G[poor] * ((trial > low) & (trial < high))[poor, None, :]
+            miss = apply_transposed(inner, (expected - new)[poor])
+            points = trial[poor] + Curvature.of(inner, u[poor], D[poor]).solve(miss)
+            points = np.clip(points, low[poor], high[poor])
+            corrected = points, *attempt(points, poor)
+            # Go on only where a correction has closed most of the gap.
+            better = corrected[-1] > fall[poor]
+            closing = corrected[-1] - fall[poor] > 0.7 * (promised - fall)[poor]
+            for whole, part in zip((trial, F, new, fall), corrected, strict=True):
+                whole[poor[better]] = part[better]
+            poor = poor[closing]
+
+        good, sound = fall > 0, fall > 0.75 * np.abs(promised)
+        self.stalls[rows] = stalls = (self.stalls[rows] + ~sound) * (fall < 2 * enough)
+        factor = np.select([sound, fall > promised / 4, good], [0.1, 0.5, 2], 2.0 * 2**stalls)
+        self.damping[rows] = np.maximum(damping * factor, 1e-26)
+        moved = rows[good]
+        self.u[moved], self.F[moved] = trial[good], F[good]
+        self._weigh(moved)
+        return moved
+
+    def optima(self) -> Optima:
+        """Each Gaussian is no wider than the bounds, and finite in every direction."""
+        u, norms = self.u, np.linalg.norm(self.G, axis=1)
+        # Pressed against a bound, the density falls off over 1 / gradient.
+        known = self.box + np.abs(self.pull) * (self._pressed(np.arange(len(u))) & ~self.held)
+        unit = np.where(norms + known > 0, norms + known, 1 / self.scales.at(u))
+        loose = ~(Curvature.of(self.G, u, known + 1e-13 * unit).sd * unit < _UNRESOLVED)
+        # Such a parameter gets its own size as a width. The profile scan finds how far it goes.
+        known += loose / np.maximum(self.scales.at(u), 1 / unit)
+        return Optima(u, self.log_p, Curvature.of(self.G, u, known), self.gain)

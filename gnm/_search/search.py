@@ -1,0 +1,126 @@
+"""The first part of warm-up: all that is learnt by optimising, before any point is drawn."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._arrays.batch import concatenate
+from .._density.priors import Prior
+from .._density.target import Target
+from .._settings import SETTINGS
+from .._types import Array
+from . import best_fit, jacobian
+from .copies import Modes, distinct, find_periods, nearer_copies
+from .findings import Findings, Geometry, finish, refined, with_optima
+from .goodness import Goodness
+from .optimiser import FINE, Optima, Scales, descend
+from .profiles import with_true_widths
+from .screening import Region, screen
+
+
+def search(
+    rng: np.random.Generator,
+    target: Target,
+    region: Region,
+    starts: Array,
+    wide: bool,
+    all_copies: bool,
+) -> Findings:
+    """Descend from the region's start and from `starts`, in w. A `wide` search screens it too."""
+    n, scales, start = target.n, region.scales(), region.start
+    x0 = target.to_x(start[None])[0]
+    geometry = Geometry(x0, np.zeros(n), np.eye(n), 0.0, np.zeros(n, bool))
+    plain = geometry.shape(target)
+    found = _from_start(plain, start[None], scales)
+    if plain.steps is None:
+        wrong = jacobian.wrong_columns(plain, found.u[:1], scales.at(found.u[0]))
+        if wrong.any():
+            geometry = geometry._replace(wrong=wrong)
+            found = _from_start(plain := geometry.shape(target), start[None], scales)
+    own = found.highest()
+    if len(starts):
+        found = concatenate([found, descend(plain, starts, scales, best=own.log_p[0])])
+    if wide:
+        found, scales = screen(rng, plain, region, found, scales)
+    if not found.log_p.max() > -np.inf:
+        raise ValueError("the sum of squared residuals overflows at the start: start nearer a fit")
+    found = refined(plain, found, scales, own)
+
+    if target.transform.periods:
+        geometry = geometry._replace(centre=plain.to_x(found.u)[0])
+        x, plain = np.vstack([x0, plain.to_x(found.u)]), geometry.shape(target)
+        start, found = _recentred(plain, region.prior, x, geometry.centre, scales)
+    best, periods = found.highest(), np.zeros(n)
+    if not all_copies:
+        periods = find_periods(plain, best.u[0], scales)
+        if len(nearer := nearer_copies(plain, best, start, scales, periods)):
+            found = distinct(concatenate([found, descend(plain, nearer, scales, FINE)]))
+    best_fit.check_priors(region.prior, best.u[0])
+    rounding = best_fit.check_noise(plain, best.u[0])
+
+    geometry, found = _transform_bounds(target, geometry, found, scales)
+    first = with_true_widths(geometry.shape(target), found.rows([0]))
+    found = distinct(concatenate([first, found.rows(np.arange(1, len(found.u)))]))
+    steps, error = jacobian.difference_steps(geometry.shape(target), first.u[0], first.curvature)
+    blank = Findings(
+        geometry=geometry._replace(steps=steps, model_error=error),
+        scales=scales,
+        start=None if all_copies else start,
+        modes=Modes.none(found),
+        tails=found.rows([]),
+        improper=np.zeros(n, bool),
+        locations=x0[None],
+        best=x0,
+        goodness=Goodness(0.0, 0.0, False, False, True),
+        rounding=rounding,
+        periods=periods,
+    )
+    return with_optima(target, region, blank, found)
+
+
+def _from_start(target: Target, start: Array, scales: Scales) -> Optima:
+    before, ends = target.residuals(start), descend(target, start, scales, FINE).u
+    best_fit.check_repeats(target, start, before)
+    if target.likelihood.groups is not None and len(root := target.prior.root):
+        # Where data of unknown noise contradict the prior, one mode believes each.
+        data = descend(
+            replace(target, prior=target.prior._replace(root=root / 100)), start, scales
+        ).u
+        pull = np.linalg.lstsq(root, target.prior.residuals(data)[0], rcond=None)[0]
+        ends = np.vstack([ends, data, np.clip(data - pull, *target.transform.hard_bounds)])
+    return finish(target, ends, scales)
+
+
+def _recentred(
+    target: Target, prior: Prior, x: Array, centre: Array, scales: Scales
+) -> tuple[Array, Optima]:
+    """The start x[0] and the optima x[1:] in ranges centred on the mode, where no seam cuts it."""
+    best_fit.check_periods(target, prior.names, centre)
+    w = prior.centred(centre).to_w(prior.transform.wrapped(x, centre))
+    found = descend(target, w[1:], scales)
+    return w[0], refined(target, found, scales, found.rows([]))
+
+
+def _transform_bounds(
+    target: Target, geometry: Geometry, found: Optima, scales: Scales
+) -> tuple[Geometry, Optima]:
+    """If the mode is near many bounds, transform them, and find the optima again behind them."""
+    (low, high), u, sd = (
+        geometry.shape(target).transform.hard_bounds,
+        found.u[0],
+        found.curvature.sd[0],
+    )
+    near = np.minimum(u - low, high - u) < SETTINGS.near_bound * sd
+    scale = np.where(near, np.minimum(sd, (high - low) / 4), 0.0)
+    soft = geometry._replace(bound_scale=scale)
+    for margin in (0.5, 1e-3) if near.sum() >= SETTINGS.many_bounds else ():
+        shaped, w = (
+            soft.shape(target),
+            np.clip(found.u, low + margin * scale, high - margin * scale),
+        )
+        moved = descend(shaped, shaped.transform.from_w(w), scales, FINE, found.log_p.max())
+        if moved.log_p[0] > -np.inf:
+            return soft, distinct(moved)
+    return geometry, found

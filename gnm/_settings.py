@@ -1,0 +1,149 @@
+"""The thresholds of an automatic run, each with its reason.
+
+Change one only with the calibration benchmark: `python -m benchmarks.calibration --set name=value`.
+A constant that belongs to one move or one numerical method stands beside its code.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Settings:
+    # Search
+    # Points in the first batch of screening. Later batches grow, since a screened point costs
+    # far less than a descent.
+    screened: int = 32
+    # Descents from each batch: enough for `agreement` to be reached in the first.
+    descents: int = 4
+    # Descents that must end on a plausible fit before the search stops. A mode with as wide a
+    # basin would most likely have been met by then.
+    agreement: int = 3
+    # The same for a poor fit. The model or sigma is then the likelier fault.
+    poor_agreement: int = 16
+    # Modes that were met only once may hold this share of the mass. By Good and Turing's
+    # argument, it estimates the share of those not met at all.
+    unseen_share: float = 0.02
+    # The search's calls for each parameter, while the best fit is plausible and while it is poor.
+    search_calls: int = 400
+    poor_search_calls: int = 2500
+    # A fit is poor if its chi-square or its serial correlation is this unlikely. A false alarm
+    # costs only a longer search.
+    poor_level: float = 0.02
+    # The same for a warning, which a right model should seldom get.
+    warning_level: float = 0.001
+    # A mode or tail with less than this share of the Laplace mass is dropped. Those masses can
+    # be a hundred times too low.
+    negligible_share: float = 1e-5
+    # Optima whose predictions are this close, in noise sds over all the data, are copies.
+    copy_distance: float = 0.1
+    # A valley this deep in log p holds no mass, and a dip this shallow does not part two modes.
+    empty_valley: float = 8.0
+    shallow_valley: float = 1.0
+    # If this share of the trials finds mass in a copy, the two overlap, and copies are sampled.
+    overlap_share: float = 0.004
+    # With so many bounds this many sds from the mode, most trials would be rejected, so the bounds
+    # are transformed away. That bends ridges, so fewer bounds are better left as they are.
+    near_bound: float = 1.0
+    many_bounds: int = 5
+    # Among very many parameters, only those whose prior is this many sds wide are scanned.
+    weak_prior: float = 10.0
+    # A scan goes so deep that a plateau below it would hold less than this share of the mass.
+    slight_share: float = 1e-3
+    # A plateau that goes on for this many sds under a flat prior makes the posterior improper.
+    endless: float = 1e4
+
+    # Approximation
+    # A wide Student-t with these degrees of freedom, scale and share bounds p / q beyond the
+    # points of each component.
+    tail_dof: float = 3.0
+    tail_scale: float = 2.0
+    tail_share: float = 0.05
+    # The shares that the Gauss-Newton Gaussians and one broad Student-t always keep, so that a
+    # region which the sample lacks can still be drawn.
+    defensive_share: float = 0.05
+    broad_share: float = 0.03
+    # How far the fit leans to the tails. It costs about its square in ESS per call.
+    tempering: float = 0.3
+    # The order of Renyi's divergence, less one. At 0 the fit neglects corners that hold little
+    # mass, and at 1 a few noisy weights decide it.
+    renyi: float = 0.5
+    # The fit takes this many points at most. More would take longer than the model calls saved.
+    fitted_points: int = 4000
+    # Beyond so many parameters, a map has more coefficients than warm-up can fit.
+    most_to_bend: int = 24
+    # A variance of log(p / q) below this leaves no more than a tenth of the ESS to gain.
+    good_variance: float = 0.1
+    # The best few components of a mode are mixed, since each fails in other places. One with less
+    # than this share of the mode is not worth the time to evaluate it.
+    mixed_components: int = 3
+    least_component: float = 0.03
+
+    # Warm-up
+    # Trials in the first round, for each parameter: enough to fit a map of a near-Gaussian.
+    first_round: int = 50
+    # The trials that are kept of one approximation. Each save of a checkpoint writes them.
+    kept_trials: int = 3000
+    # Each round is larger by this factor, so all rounds together cost a few times the last.
+    growth: float = 1.6
+    # Another round is run if it should save this many times the calls of warm-up so far.
+    patience: float = 1.2
+    # It is expected to save this share of the calls at least, since progress comes in leaps.
+    least_progress: float = 0.3
+    # No such leap improves the mixture move by much more than this factor.
+    leap: float = 3.0
+    # A trial with this share of all the weight is a place to optimise from.
+    outlier_share: float = 0.01
+    # Below this ESS per trial, a round also explores with local moves and adds local Gaussians.
+    # Above it no local move could compete, and the trials alone find the tails.
+    poor_ess: float = 0.33
+    # So does one in which the search knows a high point that lies beyond the sample's 95% interval
+    # by this share of it. A Gaussian has none: it is four sds out.
+    unreached: float = 0.5
+    # Chains that explore: enough to keep a vectorised model or a pool busy.
+    explorers: int = 32
+    # The share of them that start at the search's Gaussians, which no trial may yet have hit.
+    scan_starts: float = 0.33
+    # They sample p ** (1 - this / sqrt(n)), which reaches about one sd of log p further down.
+    exploring: float = 1.0
+    # They run until they have this ESS, which would show a hole of a few percent, or have used
+    # this multiple of the round's trials.
+    explored_ess: float = 50.0
+    exploring_calls: float = 3.0
+    # If this share of the sample had weights this many times the median, it is still growing, and
+    # another round follows, unless warm-up has cost this multiple of what sampling will.
+    missed_share: float = 0.02
+    missed_ratio: float = 30.0
+    growing_calls: float = 1.5
+    # The names of local moves to leave out, for measuring their worth.
+    without: tuple[str, ...] = ()
+    # The calls for a round's local Gaussians, as a multiple of its trials, and the most that are
+    # kept. More would take longer to evaluate than a cheap model does.
+    local_calls: float = 0.7
+    most_local: int = 200
+    # Each ends where the residuals leave their tangent by this many noise sds. Its tails are
+    # heavy, to reach the next.
+    straight: float = 0.7
+    local_dof: float = 6.0
+
+    # Sampling and the verdict
+    # The least share of the cost for a local move, which checks the mixture move, and the reverse.
+    least_share: float = 0.06
+    least_mixture_share: float = 0.03
+    # The mixture move's least share where there are several modes, since it makes the crossings.
+    crossing_share: float = 0.3
+    # No single trial or stay may hold more of the posterior than this over sqrt(ess): half the
+    # standard error of a median.
+    heaviest: float = 0.25
+    # The limit of Vehtari et al. (2021).
+    rhat: float = 1.01
+    # Chains must cross this often to each mode of this share, for its weight to be known.
+    crossings: int = 20
+    mode_share: float = 0.03
+    # The factor by which a mode's Laplace mass may well be too high.
+    laplace_error: float = 5.0
+    # A run that has found nothing to sample, under an improper prior, ends at so many calls
+    # unless the user has set `max_calls`.
+    hopeless_calls: int = 30_000
+
+
+SETTINGS = Settings()

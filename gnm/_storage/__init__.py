@@ -1,1 +1,0 @@
-"""The one file format of saves and checkpoints."""

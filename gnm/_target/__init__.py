@@ -1,1 +1,0 @@
-"""The density to sample: the model, its differences, priors, bounds and noise."""
