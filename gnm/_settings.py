@@ -47,6 +47,9 @@ class Settings:
     many_bounds: int = 5
     # Among very many parameters, only those whose prior is this many sds wide are scanned.
     weak_prior: float = 10.0
+    # Each stride of a scan factorises a matrix, so beyond this many parameters only the loosest
+    # few are scanned.
+    most_scanned: int = 50
     # A scan goes so deep that a plateau below it would hold less than this share of the mass.
     slight_share: float = 1e-3
     # A plateau that goes on for this many sds under a flat prior makes the posterior improper.

@@ -60,6 +60,8 @@ class _Scans:
         reach = np.where(np.isinf(scales.width), SETTINGS.endless, scales.width / sd)
         self.depth = np.log(np.clip(reach, 1, SETTINGS.endless**2) / SETTINGS.slight_share)[j]
         self.going = ~_falls_as_gaussian(target, mode, self.tangent * sd[j, None], self.depth)
+        loosest = np.argsort(-(sd / scales.at(centre))[j] * self.going, kind="stable")
+        self.going[loosest[2 * max(4, SETTINGS.most_scanned**3 // target.n**2) :]] = False
 
         low, high = target.transform.hard_bounds
         self.bound = np.where(self.sign > 0, high[j], low[j])
