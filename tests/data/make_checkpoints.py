@@ -3,6 +3,7 @@
     python tests/data/make_checkpoints.py
 
 The files named 0.1 were written by commit 844dbe5, and are never written again.
+The pickle was written under NumPy 1.26, which cannot read the pickles of NumPy 2.
 """
 
 import contextlib

@@ -84,6 +84,7 @@ def test_the_checkpoint_of_another_fit_is_still_refused(tmp_path):
         OLD["decay"](checkpoint=path, groups=[0, 1] * 6)
 
 
+@pytest.mark.filterwarnings("ignore:numpy.core:DeprecationWarning")
 def test_a_pickled_result_opens_with_its_curve():
     post = pickle.loads((DATA / "0.1_posterior.pickle").read_bytes())
     assert post.converged and "neighbourhood" in str(post)
