@@ -269,3 +269,14 @@ def test_a_run_that_cannot_afford_its_last_checks_has_not_converged():
         calls = gnm.fit(line, x, y, [1.9], seed=0).call_count
     with pytest.warns(UserWarning, match="max_calls"):
         assert not gnm.fit(line, x, y, [1.9], seed=0, max_calls=calls - 20).converged
+
+
+@pytest.mark.xfail(reason="the nearest copy is chosen only among those that the search has met")
+def test_a_near_period_is_preferred_to_its_alias():
+    def seasons(t, level, height, period, peak):
+        return level + height * np.cos(2 * np.pi * (t - peak) / period)
+
+    t = np.arange(50.0)
+    y = seasons(t, 10, 3, 12, 7) + noise(0.5, t)
+    periods = [gnm.fit(seasons, t, y, [1, 1, 5, 1], seed=seed).mean[2] for seed in range(6)]
+    assert periods == pytest.approx([12] * 6, abs=0.5)
