@@ -213,7 +213,7 @@ class Run:
     @property
     def needs_last_checks(self) -> bool:
         found, _, cycle, *_ = self.stage
-        trusting = cycle is not None and any(k.needs_true_jacobian for k in cycle.kernels)
+        trusting = cycle is not None and cycle.needs_true_jacobian
         return trusting or bool(
             self.job.target.model.raised or (found and len(found.modes.copies.u))
         )
@@ -223,7 +223,7 @@ class Run:
         job, (found, warm, cycle, _, kept, _) = self.job, self.stage
         assert found and warm and cycle
         new, n = found, job.target.n
-        if any(kernel.needs_true_jacobian for kernel in cycle.kernels):
+        if cycle.needs_true_jacobian:
             draws = self.trace.draws[:, kept :: 1 + self.trace.length // 1000, :n]
             new = check_jacobian(job.target, found, self.target.from_x(draws.reshape(-1, n)))
         if new is not found or warmup.spills_into_copy(job, found, warm):

@@ -34,6 +34,10 @@ class Cycle(NamedTuple):
     ess: float  # of a stored draw, as predicted
     weighted: bool  # whether the mixture move makes most of the ESS, so that its weights matter
 
+    @property
+    def needs_true_jacobian(self) -> bool:
+        return any(kernel.needs_true_jacobian for kernel in self.kernels)
+
 
 class Sampling(NamedTuple):
     state: State
