@@ -25,7 +25,7 @@ from .optimiser import Optima, Scales, descend
 
 _LEVELS = np.log([2.5, 2.5, 5, 10, 100, 1e4])  # how far from the start, as a factor
 _DECADES = 4  # that are screened above a bound at zero
-_SAME_HEIGHT = 0.1  # descents that end this close in log p have found one fit, or its copies
+SAME_HEIGHT = 0.1  # descents that end this close in log p have found one fit, or its copies
 _LARGEST_BATCH = 16  # times the first
 # With very many parameters screening finds nothing, and each descent is slow.
 _MOST_BATCHES, _MANY_PARAMETERS = 60, 20
@@ -121,7 +121,7 @@ def screen(
         )
         ends = descend(target, points[rows], scales, best=best_log_p)
         # A descent from the best fit that returns to it is no further evidence.
-        counted = (rows < fresh) | (np.abs(ends.log_p - best_log_p) > _SAME_HEIGHT)
+        counted = (rows < fresh) | (np.abs(ends.log_p - best_log_p) > SAME_HEIGHT)
         found, heights = concatenate([found, ends]), np.append(heights, ends.log_p[counted])
     return found, scales
 
@@ -143,13 +143,13 @@ def _redrawn(rng: np.random.Generator, best: Array, points: Array, linear: Array
 
 def _settled(found: Optima, heights: Array, plausible: bool, region: Region, batches: int) -> bool:
     """Whether descents, which ended at these heights, keep finding the same modes."""
-    hits = (np.abs(found.log_p[:, None] - heights) < _SAME_HEIGHT).sum(axis=1)
+    hits = (np.abs(found.log_p[:, None] - heights) < SAME_HEIGHT).sum(axis=1)
     agreeing = hits[found.log_p.argmax()]
     if not plausible:
         return bool(agreeing >= SETTINGS.poor_agreement)
     if region.prior.improper().any():
         # There is no whole to search, and far points can be slow, so a guess that works is trusted.
-        trusted = region.guessed.all() and found.log_p[0] > found.log_p.max() - _SAME_HEIGHT
+        trusted = region.guessed.all() and found.log_p[0] > found.log_p.max() - SAME_HEIGHT
         return bool(trusted or (agreeing >= SETTINGS.agreement and batches >= len(_LEVELS)))
     mass = np.exp(found.log_mass - found.log_mass.max()) / np.maximum(hits, 1)
     unseen = mass[hits <= 1].sum() / mass.sum()

@@ -12,12 +12,13 @@ from .._density.target import Target
 from .._settings import SETTINGS
 from .._types import Array
 from . import best_fit, jacobian
+from .aliases import resolved_copy
 from .copies import Modes, distinct, find_periods, nearer_copies
 from .findings import Findings, Geometry, finish, refined, with_optima
 from .goodness import Goodness
 from .optimiser import FINE, Optima, Scales, descend
 from .profiles import with_true_widths
-from .screening import Region, screen
+from .screening import SAME_HEIGHT, Region, screen
 
 
 def search(
@@ -54,9 +55,7 @@ def search(
         start, found = _recentred(plain, region.prior, x, geometry.centre, scales)
     best, periods = found.highest(), np.zeros(n)
     if not all_copies:
-        periods = find_periods(plain, best.u[0], scales)
-        if len(nearer := nearer_copies(plain, best, start, scales, periods)):
-            found = distinct(concatenate([found, descend(plain, nearer, scales, FINE)]))
+        found, start, periods = _with_near_copies(plain, region, found, start, scales)
     best_fit.check_priors(region.prior, best.u[0])
     rounding = best_fit.check_noise(plain, best.u[0])
 
@@ -78,6 +77,24 @@ def search(
         periods=periods,
     )
     return with_optima(target, region, blank, found)
+
+
+def _with_near_copies(
+    target: Target, region: Region, found: Optima, start: Array, scales: Scales
+) -> tuple[Optima, Array, Array]:
+    """With copies that the search may have passed by; the point to keep near; the periods."""
+
+    def nearest(optima: Optima) -> Optima:
+        best = optima.rows(np.flatnonzero(optima.log_p > optima.log_p.max() - SAME_HEIGHT))
+        return best.rows([int(np.linalg.norm((best.u - start) / scales.size, axis=1).argmin())])
+
+    resolved = resolved_copy(target, region, nearest(found), scales)
+    near = found.highest() if resolved is None else resolved
+    periods = find_periods(target, near.u[0], scales)
+    if len(nearer := nearer_copies(target, near, start, scales, periods)):
+        near = concatenate([near, descend(target, nearer, scales, FINE)])
+    anchor = start if resolved is None else nearest(near).u[0]
+    return distinct(concatenate([found, near])), anchor, periods
 
 
 def _from_start(target: Target, start: Array, scales: Scales) -> Optima:

@@ -271,12 +271,24 @@ def test_a_run_that_cannot_afford_its_last_checks_has_not_converged():
         assert not gnm.fit(line, x, y, [1.9], seed=0, max_calls=calls - 20).converged
 
 
-@pytest.mark.xfail(reason="the nearest copy is chosen only among those that the search has met")
-def test_a_near_period_is_preferred_to_its_alias():
+@pytest.mark.parametrize("p0", [[1, 1, 5, 1], None])
+def test_a_near_period_is_preferred_to_its_alias(p0):
     def seasons(t, level, height, period, peak):
         return level + height * np.cos(2 * np.pi * (t - peak) / period)
 
     t = np.arange(50.0)
     y = seasons(t, 10, 3, 12, 7) + noise(0.5, t)
-    periods = [gnm.fit(seasons, t, y, [1, 1, 5, 1], seed=seed).mean[2] for seed in range(6)]
+    periods = [gnm.fit(seasons, t, y, p0, seed=seed).mean[2] for seed in range(6)]
     assert periods == pytest.approx([12] * 6, abs=0.5)
+
+
+@pytest.mark.parametrize(("guess", "expected"), [(None, 0.7), (1.5, 0.7), (7, 2 * np.pi + 0.7)])
+def test_an_alias_is_sampled_only_if_the_guess_is_near_it(guess, expected):
+    def wave(t, height, frequency, phase):
+        return height * np.cos(frequency * t + phase)
+
+    t = np.arange(40.0)
+    y = wave(t, 2, 0.7, 1) + noise(0.3, t)
+    for seed in range(3):
+        post = gnm.fit(wave, t, y, guess and {"frequency": guess}, seed=seed)
+        assert abs(post.mean[1]) == pytest.approx(expected, abs=0.02)
