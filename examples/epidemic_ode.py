@@ -34,9 +34,11 @@ def main() -> None:
     options = parser.parse_args()
 
     days = np.arange(1.0, 15.0)
-    counts = infected(days, 0.7, 0.2, 5) + np.random.default_rng(0).normal(0, 15, days.size)
+    counts = np.random.default_rng(0).poisson(infected(days, 0.7, 0.2, 5))
 
-    post = gnm.fit(infected, days, counts, prior=PRIOR, ess=options.ess, seed=options.seed)
+    post = gnm.fit(
+        infected, days, counts, noise="poisson", prior=PRIOR, ess=options.ess, seed=options.seed
+    )
     print(post)
     reproduction = post.derive(lambda contact, recovery: contact / recovery)
     print(f"\nReproduction number: {reproduction.mean():.2f} +- {reproduction.std():.2f}")

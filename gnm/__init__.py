@@ -4,7 +4,16 @@ import importlib as _importlib
 import typing as _typing
 
 __version__ = "0.1.0"
-__all__ = ["ConvergenceWarning", "Posterior", "fit", "fit_residuals", "function", "load", "sampler"]
+__all__ = [
+    "ConvergenceWarning",
+    "Posterior",
+    "fit",
+    "fit_residuals",
+    "function",
+    "load",
+    "noise",
+    "sampler",
+]
 
 # Each name loads its module on first use, so a script or a worker imports only what it needs.
 _MODULES = {
@@ -18,6 +27,7 @@ _MODULES = {
 }
 
 if _typing.TYPE_CHECKING:
+    from . import noise
     from ._fit import fit
     from ._fit_residuals import fit_residuals
     from ._function import function
@@ -28,6 +38,8 @@ if _typing.TYPE_CHECKING:
 else:
 
     def __getattr__(name: str) -> _typing.Any:
+        if name == "noise":
+            return _importlib.import_module(".noise", __name__)
         if name not in _MODULES:
             raise AttributeError(f"module 'gnm' has no attribute {name!r}")
         globals()[name] = getattr(_importlib.import_module(_MODULES[name], __name__), name)

@@ -32,7 +32,7 @@ _FOREIGN_OPTIONS = {
     "pool": "use workers for local processes, or executor for a concurrent.futures.Executor",
     "backend": "use checkpoint, the path of a file",
     "full_output": "the result always holds its diagnostics; print it to see them",
-    "loss": "the noise is Gaussian; for another loss, transform the residuals in fit_residuals",
+    "loss": 'for a fit that outliers hardly move, use noise="student"',
 }
 
 

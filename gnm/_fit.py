@@ -11,10 +11,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from . import _checks
+from ._data.marks import read_sigma_x
 from ._data.observations import Observations
-from ._data.signature import Parameters, argument_names, read_parameters
+from ._data.signature import Parameters, argument_names, by_name, read_parameters, takes_any_name
 from ._density.priors import Prior, build_prior
+from ._density.scoring import SLOPE_STEP
+from ._likelihoods import of_curve
 from ._model.curve import Curve
+from ._noise_plan import NoisePlan
+from ._results.bends import check_bends
 from ._solve import solve
 from ._types import Array, PathLike
 
@@ -30,6 +35,7 @@ _ADVICE = {
     "check_finite": "observations with NaN are always left out, with a warning",
     "weights": "lmfit's weights=w is sigma=1 / w, with noise='infer' unless scale_covar=False",
     "names": "the names are those of the arguments of f",
+    **dict.fromkeys(["xerr", "sx"], "give the standard deviations of xdata as sigma_x"),
     **dict.fromkeys(["yerr", "errors"], "give the standard deviations of ydata as sigma"),
     **dict.fromkeys(["x0", "params", "guess"], "give the start as p0, a sequence or a dict"),
     **dict.fromkeys(
@@ -50,8 +56,10 @@ def fit(
     bounds: Any = None,
     prior: Any = None,
     periodic: Mapping[str, float] | None = None,
-    noise: str | None = None,
+    noise: Any = None,
     groups: Any = None,
+    censored: Any = None,
+    sigma_x: Any = None,
     vectorized: bool = False,
     ess: float = 2000,
     max_calls: float | None = None,
@@ -64,7 +72,7 @@ def fit(
     executor: Executor | None = None,
     **refused: Any,
 ) -> Posterior:
-    """Sample the posterior of a curve's parameters, given data with Gaussian noise.
+    """Sample the posterior of a curve's parameters, given noisy data.
 
     The first five arguments are those of `scipy.optimize.curve_fit`. The run finds the optimum,
     chooses its moves, and samples until it has converged.
@@ -105,11 +113,20 @@ def fit(
     periodic : dict, optional
         ``{name: period}`` for angles and phases. Such a parameter lives on a circle, under a
         uniform prior unless it has another. Its draws are centred on the mode.
-    noise : {"known", "infer"}, optional
-        "known" takes `sigma` at its word, and is the default where `sigma` is given. "infer"
-        samples a scale that multiplies it, under a 1/scale prior.
+    noise : str, object from gnm.noise, or callable, optional
+        "known" is Gaussian noise that takes `sigma` at its word, and is the default where `sigma`
+        is given. "infer", the default otherwise, samples a scale that multiplies it. The others
+        are "jitter", "proportional", "lognormal", "student" and "poisson", the classes of
+        `gnm.noise`, and a function ``log_likelihood(y, mu, a, b, ...)`` that returns a value for
+        each observation. `p0`, `bounds`, `prior` and `fixed` take the noise's parameters by name.
     groups : array, optional
-        A label for each observation. With inferred noise, each label has a scale of its own.
+        A label for each observation. Each label has its own noise parameters: ``noise[label]``.
+    censored : dict or array, optional
+        The observations that are only limits: ``{"upper": mask, "lower": mask}``, or for each
+        observation "upper", "lower" or "". As numbers these are -1, 1 and 0.
+    sigma_x : float or array, optional
+        The standard deviation of `xdata`. It adds to the noise through the slope of the curve,
+        which is exact for a line.
     vectorized : bool
         Whether `f` and `jac` take k points at once, which is faster. Each parameter then
         arrives as a column (k, 1), or (k, 1, 1) for an image, and `f` returns (k, m).
@@ -167,6 +184,15 @@ def fit(
         jac = None
     if jac is not None:
         _checks.function("jac", jac)
+    default = "infer" if sigma is None else "known"
+    plan = NoisePlan(default if noise is None else noise, sigma is not None, argument_names(f))
+    if plan.kind == "infer" and takes_any_name(f):  # then p0 and fixed name the model's own
+        plan.taken |= {*(by_name(p0) or ()), *(by_name(fixed) or ())}
+    named = by_name(p0)
+    p0, fixed = plan.take("p0", p0), plan.take("fixed", fixed)
+    bounds, prior = plan.take("bounds", bounds), plan.take("prior", prior)
+    if named and not by_name(p0):
+        p0 = None
     mentioned = [
         name for given in (bounds, prior, periodic) if isinstance(given, Mapping) for name in given
     ]
@@ -183,6 +209,9 @@ def fit(
     data = Observations(xdata, ydata, sigma, groups)
     _checks.problem_size(len(x0), data.residuals)
     curve = Curve(f, jac, data, parameters, bool(vectorized))
+    shifts = [] if sigma_x is None else read_sigma_x(sigma_x, data)
+    stated = of_curve(plan, data, len(x0), censored, bool(shifts))
+    curve.raw, curve.shifts = stated.raw, [SLOPE_STEP * shift for shift in shifts]
     options = {
         "ess": ess,
         "max_calls": max_calls,
@@ -194,19 +223,19 @@ def fit(
         "workers": workers,
         "executor": executor,
     }
-    return solve(
+    post = solve(
         curve,
         x0,
         free_prior,
-        noise=("infer" if sigma is None else "known") if noise is None else noise,
-        groups=data.residual_labels,
+        noise=lambda outputs: stated,
         fixed={name: float(value) for name, value in parameters.fixed.items()},
-        dropped=data.dropped,
-        log_constant=data.log_constant,
         curve=curve,
         guessed=np.array([name in given or name in suggested for name in parameters.free]),
         options=options,
     )
+    if shifts:
+        check_bends(post._record, curve, stated.likelihood)
+    return post
 
 
 def _refuse(keywords: Mapping[str, Any], f: Callable[..., Any]) -> None:

@@ -11,8 +11,10 @@ from numpy.typing import ArrayLike
 from . import _checks
 from ._data.signature import by_name
 from ._density.priors import build_prior, default_names
+from ._likelihoods import check_for_residuals, of_residuals
 from ._messages import add_note, warn
 from ._model.functions import Output, ResidualFunction
+from ._noise_plan import NoisePlan
 from ._results.posterior import Posterior
 from ._solve import solve
 from ._types import Array
@@ -57,7 +59,7 @@ def fit_residuals(
     bounds: Any = None,
     prior: Any = None,
     periodic: Mapping[str, float] | None = None,
-    noise: str = "known",
+    noise: Any = "known",
     groups: ArrayLike | None = None,
     vectorized: bool = False,
     **options: Any,
@@ -87,11 +89,12 @@ def fit_residuals(
         Flat by default.
     periodic : dict, optional
         ``{name: period}``, as for `fit`.
-    noise : {"known", "infer"}, optional
-        Whether the residuals have unit variance, or a scale that is sampled too, under a
-        ``1 / scale`` prior.
+    noise : str, gnm.noise.Student or gnm.noise.Correlated, optional
+        "known" says that the residuals have unit variance. "infer", "jitter", "student" and the
+        classes are as for `fit`, with a `sigma` of 1. `bounds` and `prior` take the noise's
+        parameters by name.
     groups : array_like, shape (m,), optional
-        A label for each residual. With ``noise="infer"``, each label has its own scale.
+        A label for each residual. Each label has its own noise parameters.
     vectorized : bool, optional
         `fun` and `jac` get ``(k, n)``, and return ``(k, m)`` and ``(k, m, n)``.
     **options
@@ -128,12 +131,14 @@ def fit_residuals(
             raise ValueError(f"the keys of x0, {list(named)}, must be the names, {list(names)}")
         x0 = [named[name] for name in names]
     start = _checks.vector("x0", x0)
+    own = _names(names, len(start))
+    check_for_residuals(plan := NoisePlan(noise, True, own))
+    bounds, prior = plan.take("bounds", bounds), plan.take("prior", prior)
     return solve(
         _Residuals(fun, jac, tuple(args), bool(vectorized)),
         start,
-        build_prior(_names(names, len(start)), bounds, prior, periodic),
-        noise=noise,
-        groups=groups,
+        build_prior(own, bounds, prior, periodic),
+        noise=lambda m: of_residuals(plan, groups, m, len(start)),
         options=options,
     )
 

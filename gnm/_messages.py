@@ -4,7 +4,7 @@ import inspect
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
@@ -49,6 +49,13 @@ def listing(names: Iterable[str], most: int = 8) -> str:
     if len(words) > most:
         words = [*words[: most - 1], f"{len(words) - most + 1} more"]
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def unused(name: str, taken: Collection[str]) -> str:
+    """The name, with as many underscores as make it unlike those that are taken."""
+    while name in taken:
+        name += "_"
+    return name
 
 
 def point_text(names: Iterable[str], x: Iterable[float]) -> str:

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import _checks
-from ._density.likelihood import InferredNoise, KnownNoise, Likelihood
 from ._density.priors import Prior
 from ._density.target import BATCH_SIZE
 from ._messages import listing
@@ -87,26 +86,3 @@ def _starts(starts: Any, prior: Prior) -> Array | int | None:
         raise ValueError(f"starts must be a number or have shape (k, {n}), got {x.shape}")
     prior.check_start(x)
     return x
-
-
-def check_noise(noise: Any, groups: Any, m: int, n: int) -> tuple[Likelihood, list[str] | None]:
-    """The noise model, and the labels of its scales in order of first appearance."""
-    if not isinstance(noise, str) or noise not in ("known", "infer"):
-        raise ValueError(f'noise must be "known" or "infer", got {noise!r:.80}')
-    if noise == "known":
-        if groups is not None:
-            raise ValueError('groups have a noise scale each, which needs noise="infer"')
-        return KnownNoise(), None
-    if m <= n:
-        raise ValueError(
-            f"the noise cannot be inferred from {m} observations with {n} free parameters: it "
-            'takes more observations than parameters. Give sigma, or use noise="known"'
-        )
-    if groups is None:
-        return InferredNoise(np.zeros(m, int)), ["all"]
-    labels = np.ravel(groups)
-    if len(labels) != m:
-        raise ValueError(f"groups must have one label for each of {m} residuals, got {len(labels)}")
-    found, first, index = np.unique(labels.astype(str), return_index=True, return_inverse=True)
-    order = np.argsort(first)
-    return InferredNoise(np.argsort(order)[index]), found[order].tolist()

@@ -84,6 +84,8 @@ class Settings:
     # Warm-up
     # Trials in the first round, for each parameter: enough to fit a map of a near-Gaussian.
     first_round: int = 50
+    # A noise parameter counts as so many more, since it scales all the others.
+    noise_trials: int = 2
     # The trials that are kept of one approximation. Each save of a checkpoint writes them.
     kept_trials: int = 3000
     # Each round is larger by this factor, so all rounds together cost a few times the last.
@@ -99,7 +101,10 @@ class Settings:
     # Below this ESS per trial, a round also explores with local moves and adds local Gaussians.
     # Above it no local move could compete, and the trials alone find the tails.
     poor_ess: float = 0.33
-    # So does one in which the search knows a high point that lies beyond the sample's 95% interval
+    # In the first round each of up to two noise parameters lowers that limit by this factor. They
+    # are skewed, which costs a Gaussian that much ESS, and which the first map corrects.
+    skewed_noise: float = 0.6
+    # A round also explores if the search knows a high point beyond the sample's 95% interval
     # by this share of it. A Gaussian has none: it is four sds out.
     unreached: float = 0.5
     # Chains that explore: enough to keep a vectorised model or a pool busy.

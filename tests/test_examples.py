@@ -143,6 +143,18 @@ def test_epidemic_ode(run):
     assert_picture("epidemic_ode.png")
 
 
+def test_photon_counts(run):
+    assert_recovers(run("photon_counts"), {"peak": 60, "lifetime": 1.5, "dark": 0.8})
+    assert_picture("photon_counts.png")
+
+
+def test_line_with_outliers(run):
+    text = run("line_with_outliers")
+    assert_recovers(text, {"intercept": 1, "slope": 2})
+    assert all(f"ydata[{i}]" in text for i in (25, 31, 37))
+    assert_picture("line_with_outliers.png")
+
+
 def test_global_fit(run):
     noise = {"noise[285 K]": 0.02, "noise[300 K]": 0.08, "noise[315 K]": 0.04}
     assert_recovers(run("global_fit"), {"rate": 0.2, "energy": 50, **noise})

@@ -49,10 +49,13 @@ def lined_up(array: Array, shape: tuple[int, ...]) -> Array | None:
     return None
 
 
-def read_sigma(sigma: Any, shape: tuple[int, ...], used: Array) -> tuple[Array, Array | None]:
+def read_sigma(
+    sigma: Any, shape: tuple[int, ...], used: Array, counts: bool = False
+) -> tuple[Array, Array | None]:
     """The sd (m,) of each observation, NaN where missing, and the covariance if that was given.
 
-    Only the entries of the `used` (m,) observations have to be positive.
+    Only the entries of the `used` (m,) observations have to be positive. `counts` says
+    that the data could be counts, with some zeros.
     """
     m = math.prod(shape)
     given = _numbers("sigma", sigma)
@@ -72,9 +75,15 @@ def read_sigma(sigma: Any, shape: tuple[int, ...], used: Array) -> tuple[Array, 
             index = int(np.argmax(bad & used)) * (m + 1 if matrix else 1)
         else:
             index = int(np.argmax(given == value))
+        advice = "To leave an observation out, make it NaN"
+        if value == 0 and counts:
+            advice = (
+                'If ydata holds counts, leave out sigma and use noise="poisson": dropping the '
+                "empty bins would bias the fit"
+            )
         raise ValueError(
             f"sigma must be positive and finite, but {_entry('sigma', index, given.shape)} is "
-            f"{value}. To leave an observation out, make it NaN"
+            f"{value}. {advice}"
         )
     values = np.where(bad, np.nan, values)
     return (np.sqrt(values), given) if matrix else (values, None)
@@ -135,7 +144,9 @@ class Observations:
         missing = {"xdata": predictors.gaps(self.x, self.shape), "ydata": np.isnan(self.y)}
         used = ~(missing["xdata"] | missing["ydata"])
         self.has_sigma = sigma is not None
-        self.sd, covariance = read_sigma(sigma if self.has_sigma else 1.0, self.shape, used)
+        counts = self.has_sigma and self.parts == 1 and self.y[used].min(initial=1) == 0
+        given = sigma if self.has_sigma else 1.0
+        self.sd, covariance = read_sigma(given, self.shape, used, bool(counts))
         missing["sigma"] = np.isnan(self.sd) & used
         self.kept = np.flatnonzero(used & ~missing["sigma"])
         self.dropped = y.size - len(self.kept)
@@ -189,6 +200,10 @@ class Observations:
         return self.parts * len(self.kept)
 
     @property
+    def has_covariance(self) -> bool:
+        return self._inverse_root is not None
+
+    @property
     def residual_labels(self) -> Array | None:
         return None if self.labels is None else np.tile(self.labels[self.kept], self.parts)
 
@@ -204,6 +219,18 @@ class Observations:
         """The entries of the kept observations, from an axis over the called ones."""
         return values if self._rows is None else values.take(self._rows, axis)
 
+    def as_parts(self, values: Array) -> Array:
+        """(k, residuals) from values (k, kept): real parts, then any imaginary ones."""
+        return values if self.parts == 1 else np.hstack([values.real, values.imag])
+
+    def given_the_others(self, residuals: Array) -> tuple[Array, Array]:
+        """Each residual (k, parts, kept) in its conditional sd, and 1 / that sd (kept,)."""
+        r = residuals.reshape(len(residuals), self.parts, -1)
+        precision = np.ones(r.shape[2])
+        if self._inverse_root is not None:
+            r, precision = r @ self._inverse_root, np.square(self._inverse_root).sum(axis=0)
+        return r / np.sqrt(precision), np.sqrt(precision) / self._sd
+
     def whiten(self, values: Array) -> Array:
         """Residuals (k, residuals) from the model's values (k, called), which it overwrites."""
         r = self.of_kept(values, 1)
@@ -214,11 +241,11 @@ class Observations:
             return r.reshape(len(r), self.residuals)
         return self._scale(r[..., None]).reshape(len(r), self.residuals)
 
-    def whiten_jacobian(self, J: Array) -> Array:
+    def whiten_jacobian(self, J: Array, scaled: bool = True) -> Array:
         """(k, residuals, n) from the model's Jacobian (k, parts * called, n), likewise."""
         k, _, n = J.shape
         J = self.of_kept(J.reshape(k, self.parts, len(self.called), n), 2)
-        return (self._scale(J) if self.has_sigma else J).reshape(k, self.residuals, n)
+        return (self._scale(J) if self.has_sigma and scaled else J).reshape(k, self.residuals, n)
 
     def _scale(self, columns: Array) -> Array:
         columns /= self._sd[:, None]

@@ -16,6 +16,7 @@ class Outline(NamedTuple):
     constant_squares: float  # the sum of squared residuals of the best constant
     ranges: Array  # (predictors, 3): the least and greatest value, and the typical spacing
     y_size: float
+    observations: Observations
 
 
 def outline(data: Observations) -> Outline:
@@ -36,7 +37,7 @@ def outline(data: Observations) -> Outline:
     slopes = (residuals[1:] - residuals[0]).T
     rest = residuals[0] - slopes @ np.linalg.lstsq(slopes, residuals[0], rcond=None)[0]
     order = np.concatenate([order + part * kept for part in range(data.parts)])
-    return Outline(order, float(rest @ rest), np.reshape(ranges, (-1, 3)), size)
+    return Outline(order, float(rest @ rest), np.reshape(ranges, (-1, 3)), size, data)
 
 
 def _columns(x: Any, m: int) -> list[Array]:

@@ -65,6 +65,12 @@ def argument_names(f: Callable[..., Any]) -> list[str]:
     return _read(f).named
 
 
+def takes_any_name(f: Callable[..., Any]) -> bool:
+    """Whether p0 may name parameters that the signature does not."""
+    signature = _read(f)
+    return signature.any_keyword or signature.star is not None
+
+
 def by_name(value: Any) -> dict[str, Any] | None:
     """A dict, or a pandas Series with names for its index, as a dict; otherwise None."""
     if isinstance(value, Mapping):
@@ -74,7 +80,7 @@ def by_name(value: Any) -> dict[str, Any] | None:
     return None
 
 
-def _number(where: str, name: str, value: Any) -> float:
+def one_number(where: str, name: str, value: Any) -> float:
     if not isinstance(name, str):
         raise TypeError(f"the keys of {where} must be parameter names, got {name!r:.80}")
     array = as_numbers(value)
@@ -87,7 +93,7 @@ def _read_fixed(fixed: Any) -> dict[str, Any]:
     given = {} if fixed is None else by_name(fixed)
     if given is None:
         raise TypeError(f"fixed must be a dict of values by name, got {fixed!r:.80}")
-    values = {name: np.float64(_number("fixed", name, value)) for name, value in given.items()}
+    values = {name: np.float64(one_number("fixed", name, value)) for name, value in given.items()}
     # A whole number keeps its type, since it may count terms.
     return values | {name: value for name, value in given.items() if isinstance(value, int)}
 
@@ -149,7 +155,7 @@ def read_parameters(
     start: dict[str, float] = {}
     if named is not None:
         _checks.not_lmfit("p0", named)
-        start = {name: _number("p0", name, value) for name, value in named.items()}
+        start = {name: one_number("p0", name, value) for name, value in named.items()}
         names = _from_names(signature, start, [*start, *held, *mentioned])
     elif p0 is not None:
         names, start = _from_sequence(signature, _checks.vector("p0", p0).tolist(), held)

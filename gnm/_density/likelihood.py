@@ -1,4 +1,8 @@
-"""The density of the data, given the model's whitened residuals f.
+"""The density of the data, given the model's output f.
+
+A likelihood expands f into rows F, and gives each row a weight w and a misfit r for which the
+score is -w r. With G the Jacobian of F, the gradient is then -G' w r and the Gauss-Newton matrix
+G' w^2 G. For least squares the rows are the whitened residuals themselves, and r = w f.
 
 Gaussian noise has a scale that is known to be one, or unknown and integrated out. With a 1/s prior
 on the scale s of a group of m residuals whose sum of squares is S,
@@ -7,12 +11,12 @@ on the scale s of a group of m residuals whose sum of squares is S,
 
 and s^2 given the parameters is S over a chi-square variate with m degrees of freedom. So the
 chains never carry s: the moves see the integral, and s is drawn exactly for each stored draw.
+The parameters of any other noise follow the model's in x. Those kinds are in `scoring`.
 """
 
 from __future__ import annotations
 
 import math
-from typing import Protocol
 
 import numpy as np
 
@@ -20,58 +24,68 @@ from .._arrays.linalg import dot
 from .._types import Array
 
 
-class Likelihood(Protocol):
-    """Its density depends on the residuals through a few sums of squares."""
+class Likelihood:
+    """Gaussian noise of unit variance, from which the other kinds depart."""
 
-    groups: Array | None  # the number of each residual's noise scale; None where there is none
-    sizes: Array  # the number of residuals for each noise scale
+    least_squares = True  # the rows are f, and the misfit is w f
+    free_scale = False  # whether the size of the noise is fitted
+    parameters = 0  # of the noise, that the chains carry
+    groups: Array | None = None  # the number of each residual's integrated scale
+    sizes: Array = np.zeros(0)  # the number of residuals for each such scale
 
-    def squares(self, f: Array) -> Array:
-        """Sums of squares (k, at least 1) of residuals (k, m)."""
+    def shape(self, outputs: int) -> tuple[int, int]:
+        """The numbers of observations and of rows. The first rows are the predictions."""
+        return outputs, outputs
+
+    def expand(self, f: Array, J: Array | None, x: Array) -> tuple[Array, Array | None]:
+        """The rows at the points x (k, n), and their Jacobian if that of f is given."""
+        return f, J
+
+    def squares(self, F: Array) -> Array:
+        """All that the density needs of the rows, (k, at least 1): sums of squares."""
+        return dot(F, F)[:, None]
+
+    def squares_of_output(self, f: Array, x: Array) -> Array:
+        """The same from the model's output, which may be quicker."""
+        return self.squares(f)
 
     def log_density(self, squares: Array) -> Array:
         """(k,), less `log_constant`."""
-
-    def log_constant(self) -> float: ...
-
-    def weights(self, squares: Array) -> Array | None:
-        """Weights w (k, m) for which the score is -w^2 f; None where all are one."""
-
-    def draw_scales(self, rng: np.random.Generator, squares: Array) -> Array:
-        """The noise scales (k, len(sizes)), given the parameters."""
-
-
-class KnownNoise:
-    groups: Array | None = None
-    sizes: Array = np.zeros(0)
-
-    def squares(self, f: Array) -> Array:
-        return dot(f, f)[:, None]
-
-    def log_density(self, squares: Array) -> Array:
         return -0.5 * squares[:, 0]
 
     def log_constant(self) -> float:
         return 0.0
 
-    def weights(self, squares: Array) -> Array | None:
-        return None
+    def weigh(self, F: Array, squares: Array) -> tuple[Array | None, Array]:
+        """The weights, or None where all are one, and the misfit; each (k, rows)."""
+        return None, F
+
+    def stand_in(self, F: Array, squares: Array) -> tuple[Array | None, Array]:
+        """The same for a least-squares problem that is near this one, however poor the fit."""
+        return self.weigh(F, squares)
 
     def draw_scales(self, rng: np.random.Generator, squares: Array) -> Array:
+        """The integrated scales (k, len(sizes)), given the parameters."""
         return squares[:, :0]
 
 
-class InferredNoise:
+class KnownNoise(Likelihood):
+    pass
+
+
+class InferredNoise(Likelihood):
+    free_scale = True
+
     def __init__(self, groups: Array) -> None:
-        self.groups: Array | None = groups
+        self.groups = groups
         self.sizes = np.bincount(groups).astype(float)
         self._order = np.argsort(groups, kind="stable")
         self._starts = (np.cumsum(self.sizes) - self.sizes).astype(int)
 
-    def squares(self, f: Array) -> Array:
+    def squares(self, F: Array) -> Array:
         if len(self.sizes) == 1:
-            return dot(f, f)[:, None]
-        return np.add.reduceat((f * f).take(self._order, axis=1), self._starts, axis=1)
+            return dot(F, F)[:, None]
+        return np.add.reduceat((F * F).take(self._order, axis=1), self._starts, axis=1)
 
     def log_density(self, squares: Array) -> Array:
         return -0.5 * np.log(squares) @ self.sizes
@@ -79,8 +93,9 @@ class InferredNoise:
     def log_constant(self) -> float:
         return sum(math.lgamma(m / 2) + (m / 2 - 1) * math.log(2) for m in self.sizes)
 
-    def weights(self, squares: Array) -> Array | None:
-        return np.sqrt(self.sizes / squares)[:, self.groups]
+    def weigh(self, F: Array, squares: Array) -> tuple[Array | None, Array]:
+        weights = np.sqrt(self.sizes / squares)[:, self.groups]
+        return weights, F * weights
 
     def draw_scales(self, rng: np.random.Generator, squares: Array) -> Array:
         return np.sqrt(squares / rng.chisquare(self.sizes, squares.shape))

@@ -37,6 +37,38 @@ class Prior:
         """With the range of each periodic parameter centred on x (n,)."""
         return replace(self, transform=self.transform.centred(x))
 
+    def joined(self, other: Prior | None) -> Prior:
+        """With further parameters, which are independent of these."""
+        if other is None:
+            return self
+        n, (a, b), (s, t) = (
+            len(self.names),
+            (self.gaussian, other.gaussian),
+            (self.transform, other.transform),
+        )
+        root = np.zeros((len(a.root) + len(b.root), n + len(other.names)))
+        root[: len(a.root), :n], root[len(a.root) :, n:] = a.root, b.root
+        transform = Transform(
+            np.append(s.low, t.low),
+            np.append(s.high, t.high),
+            np.append(s.scale, t.scale),
+            s.quantiles | {n + j: quantile for j, quantile in t.quantiles.items()},
+            s.periods | {n + j: period for j, period in t.periods.items()},
+        )
+        low, high = np.append(self.low, other.low), np.append(self.high, other.high)
+        gaussian = GaussianPrior(np.append(a.mean, b.mean), root)
+        return Prior([*self.names, *other.names], low, high, gaussian, transform)
+
+    def inside(self, x: Array) -> Array:
+        """The point (n,), moved to where the prior has mass if it is not there."""
+        w, scored = (
+            self.to_w(np.clip(x, self.low, self.high)[None])[0],
+            list(self.transform.quantiles),
+        )
+        w[scored] = np.clip(np.nan_to_num(w[scored]), -3, 3)
+        x = self.transform.to_x(w[None])[0]
+        return np.where((x > self.low) & (x < self.high), x, self.default_start())
+
     def default_start(self) -> Array:
         """The middle of each prior or pair of bounds, or else 1, as in `curve_fit`."""
         low, high = self.transform.low, self.transform.high
@@ -141,7 +173,10 @@ def default_names(n: int) -> list[str]:
     return [f"x{j}" for j in range(n)]
 
 
-def build_prior(names: list[str], bounds: Any, prior: Any, periodic: Any = None) -> Prior:
+def build_prior(
+    names: list[str], bounds: Any, prior: Any, periodic: Any = None, mapped: bool = False
+) -> Prior:
+    """With `mapped`, even a normal or uniform prior becomes a map, so that no bound is met."""
     n = len(names)
     _checks.problem_size(n)
     low, high = _bounds(names, bounds)
@@ -162,9 +197,9 @@ def build_prior(names: list[str], bounds: Any, prior: Any, periodic: Any = None)
             if not (quantile.low < quantile.high and quantile.mass > 0):
                 raise ValueError(f"the prior on {name} has no mass between its bounds")
             low[j], high[j] = quantile.low, quantile.high
-            if kind == "norm":
+            if kind == "norm" and not mapped:
                 mean[j], root[j] = distribution.mean(), 1 / distribution.std()
-            elif kind != "uniform":
+            elif kind != "uniform" or mapped:
                 quantiles[j], root[j] = quantile, 1.0
         gaussian = GaussianPrior(mean, np.diag(root)[root > 0])
     elif isinstance(prior, tuple | list) and len(prior) == 2:

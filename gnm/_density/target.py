@@ -1,8 +1,8 @@
 """The posterior as the moves see it, in the coordinates u.
 
-The residuals of the model, the prior and the bound transform are stacked into F, with Jacobian G.
-With known noise, log p = -|F|^2 / 2. With inferred noise the model's rows carry weights that depend
-on the point, and G' w^2 F is still minus the gradient.
+The rows of the likelihood, the prior and the bound transform are stacked into F, with Jacobian G.
+With known noise, log p = -|F|^2 / 2. In general each row has a weight w and a misfit r that depend
+on the point, and G' w r is minus the gradient.
 
 Points outside the domain, and points at which the residuals are not finite, have
 log p = -inf, and zeros in F and G so that nothing downstream meets a NaN. Every method expects
@@ -40,11 +40,20 @@ class Linear(NamedTuple):
     F: Array  # (k, M)
     G: Array  # (k, M, n)
     weights: Array | None  # (k, M); None where all are one
+    misfit: Array | None = None  # None where it is the weighted F
 
     def weighted(self) -> tuple[Array, Array]:
+        """The misfit, and the weighted G."""
         if self.weights is None:
             return self.F, self.G
-        return self.F * self.weights, self.G * self.weights[:, :, None]
+        misfit = self.F * self.weights if self.misfit is None else self.misfit
+        return misfit, self.G * self.weights[:, :, None]
+
+
+class Weighed(NamedTuple):
+    log_p: Array  # (k,)
+    weights: Array  # (k, M)
+    misfit: Array
 
 
 @dataclass(frozen=True)
@@ -68,8 +77,20 @@ class Target:
 
     @property
     def m(self) -> int:
+        """The number of observations. Their predictions are the first rows of F."""
         assert self.model.m is not None
-        return self.model.m
+        return self.likelihood.shape(self.model.m)[0]
+
+    @property
+    def rows(self) -> int:
+        """The number of the likelihood's rows in F."""
+        assert self.model.m is not None
+        return self.likelihood.shape(self.model.m)[1]
+
+    @property
+    def of_noise(self) -> Array:
+        """Which parameters are the noise's own."""
+        return np.arange(self.n) >= self.n - self.likelihood.parameters
 
     def to_x(self, u: Array) -> Array:
         return self.transform.to_x(self.transform.to_w(u))
@@ -88,7 +109,8 @@ class Target:
         for start in range(0, len(rows), size):
             for output in self.model.pieces(x[rows[start : start + size]], False):
                 piece = rows[done : done + len(output.f)]
-                inside[piece], squares[piece] = output.inside, self.likelihood.squares(output.f)
+                inside[piece] = output.inside
+                squares[piece] = self.likelihood.squares_of_output(output.f, x[piece])
                 done += len(piece)
         return self._state(u, inside, squares, self._prior_residuals(u, w))
 
@@ -97,26 +119,40 @@ class Target:
         w = self.transform.to_w(u)
         return np.concatenate([self._model_residuals(u), self._prior_residuals(u, w)], axis=1)
 
-    def weigh(self, F: Array) -> tuple[Array, Array]:
-        """log p (k,) and the weights (k, M), from the result of `residuals`."""
-        m, weights = self.m, np.ones_like(F)
-        squares = np.maximum(self.likelihood.squares(F[:, :m]), 1e-290)  # a fit may be perfect
-        log_p = self.likelihood.log_density(squares) - 0.5 * dot(F[:, m:], F[:, m:])
-        if (own := self.likelihood.weights(squares)) is not None:
-            weights[:, :m] = own
-        return np.where(np.isfinite(log_p), log_p, -np.inf), weights
+    def height(self, F: Array) -> Array:
+        """log p (k,), from the result of `residuals`."""
+        return self._height(F)[0]
+
+    def weigh(self, F: Array, stand_in: bool = False) -> Weighed:
+        """The same with weights and misfit; those of a least-squares stand-in on request."""
+        rows, (log_p, squares) = self.rows, self._height(F)
+        weights, misfit, likelihood = np.ones_like(F), F.copy(), self.likelihood
+        own, misfit[:, :rows] = (likelihood.stand_in if stand_in else likelihood.weigh)(
+            F[:, :rows], squares
+        )
+        if own is not None:
+            weights[:, :rows] = own
+        return Weighed(log_p, weights, misfit)
+
+    def _height(self, F: Array) -> tuple[Array, Array]:
+        squares, r = self.likelihood.squares(F[:, : self.rows]), F[:, self.rows :]
+        if self.likelihood.least_squares:
+            squares = np.maximum(squares, 1e-290)  # a fit may be perfect
+        log_p = self.likelihood.log_density(squares) - 0.5 * dot(r, r)
+        return np.where(np.isfinite(log_p), log_p, -np.inf), squares
 
     def gradient(self, u: Array) -> tuple[State, Array]:
         """log p and its gradient (k, n). Each piece of J is used while it is in the cache."""
         transform, w = self.transform, self.transform.to_w(u)
         x, parts = transform.to_x(w), []
-        with_respect_to_x = self.steps is None and transform.allows(w, x).all()
+        direct = self.steps is None and self.likelihood.least_squares
+        with_respect_to_x = direct and transform.allows(w, x).all()
         for inside, f, J, _ in (
             self.model.pieces(x, True) if with_respect_to_x else [self._evaluate(u, w)]
         ):
             assert J is not None
-            weights = self.likelihood.weights(squares := self.likelihood.squares(f))
-            f = f if weights is None else f * weights**2
+            weights, f = self.likelihood.weigh(f, squares := self.likelihood.squares(f))
+            f = f if weights is None else f * weights
             parts.append((inside, squares, apply_transposed(J, f)))
         inside, squares, pull = (
             parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
@@ -140,7 +176,11 @@ class Target:
         w = self.transform.to_w(u)
         state, f, J, r = self._clean(u, w, output or self._evaluate(u, w))
         (k, m), rank = f.shape, len(self.prior.root)
-        weights = self.likelihood.weights(state.squares)
+        weights, own = self.likelihood.weigh(f, state.squares)
+        misfit = None
+        if not self.likelihood.least_squares:
+            misfit = np.sqrt(self.power) * np.concatenate([own, r], axis=1)
+            misfit[state.log_p == -np.inf] = 0
         if weights is not None:
             weights = np.concatenate([weights, np.ones_like(r)], axis=1)
         if self.power != 1:
@@ -148,14 +188,14 @@ class Target:
                 np.ones((k, m + r.shape[1])) if weights is None else weights
             )
         if not r.shape[1]:
-            return Linear(state, f, J, weights)
+            return Linear(state, f, J, weights, misfit)
         G = np.empty((k, m + r.shape[1], self.n))
         G[:, :m], G[:, m : m + rank] = J, self.prior.root
         if len(self.transform.soft):
             G[:, m : m + rank] *= self.transform.w_slope(u)[:, None, :]
             G[:, m + rank :] = self.transform.bound_jacobian(u)
             G[state.log_p == -np.inf] = 0
-        return Linear(state, np.concatenate([f, r], axis=1), G, weights)
+        return Linear(state, np.concatenate([f, r], axis=1), G, weights, misfit)
 
     def _prior_residuals(self, u: Array, w: Array) -> Array:
         r = self.prior.residuals(w)
@@ -194,13 +234,18 @@ class Target:
         return state, f, J, r
 
     def _call(self, w: Array, x: Array, jacobian: bool) -> Output:
-        """The model at the points that the bounds allow."""
+        """The likelihood's rows at the points that the bounds allow."""
+
+        def expanded(x: Array) -> Output:
+            inside, f, J, errors = self.model.evaluate(x, jacobian)
+            return Output(inside, *self.likelihood.expand(f, J, x), errors)
+
         allowed = self.transform.allows(w, x)
         if np.count_nonzero(allowed) == len(x):
-            return self.model.evaluate(x, jacobian)
-        output = outside(len(x), self.m, self.n, jacobian)
+            return expanded(x)
+        output = outside(len(x), self.rows, self.n, jacobian)
         if allowed.any():
-            inside, f, J, _ = self.model.evaluate(x[allowed], jacobian)
+            inside, f, J, _ = expanded(x[allowed])
             output.inside[allowed], output.f[allowed] = inside, f
             if output.J is not None:
                 output.J[allowed] = J

@@ -27,24 +27,24 @@ def _loose(job: Job, found: Findings, share: float) -> Array:
     return job.prior.improper() & (optima.curvature.sd[0] > share * np.abs(optima.u[0]))
 
 
-def _better_start(job: Job) -> str:
+def better_start(job: Job) -> str:
     if job.starts is not None:
         return "Give a start nearer the answer, or leave out starts, so that gnm searches widely."
-    free = listing(np.array(job.description.names)[job.prior.improper()])
+    free = listing(np.array(job.prior.names)[job.prior.improper()])
     return f"Give a start nearer the answer, or bounds on {free}, so that gnm can search them."
 
 
 def stopped(job: Job, found: Findings) -> str:
     """Why a run has ended early, of its own accord."""
     if poor_start(job, found):
-        where = point_text(job.description.names, found.best)
+        where = point_text(job.prior.names, found.best)
         return (
             f"No good fit was found, and the start is the likely cause. At the best point, "
-            f"{where}, the model does not follow the data. {_better_start(job)}"
+            f"{where}, the model does not follow the data. {better_start(job)}"
         )
     return (
         "The posterior is improper: the data do not rule out arbitrarily large values of "
-        f"{listing(np.array(job.description.names)[found.improper])}, and no prior does. Give "
+        f"{listing(np.array(job.prior.names)[found.improper])}, and no prior does. Give "
         "bounds or a prior for them, or fix them."
     )
 
@@ -57,7 +57,7 @@ def out_of_calls(job: Job, found: Findings | None) -> str:
         return f"{reached}. {stopped(job, found)}"
     advice = "Raise max_calls or lower ess"
     if (loose := _loose(job, found, 0.1)).any():
-        names = listing(np.array(job.description.names)[loose])
+        names = listing(np.array(job.prior.names)[loose])
         advice += f"; the data hardly constrain {names}, so bounds or a prior would help"
     return f"{reached}. {advice}."
 
@@ -68,7 +68,7 @@ def warnings_of(job: Job, found: Findings) -> list[str]:
     if wrong.any():
         messages.append(
             "The Jacobian is wrong in the derivatives with respect to "
-            f"{listing(np.array(job.description.names)[wrong])}: differences of the model "
+            f"{listing(np.array(job.prior.names)[wrong])}: differences of the model "
             "disagree. Differences were used instead, so the result is right, but slower."
         )
     if found.rounding > 1e-3:
@@ -76,47 +76,14 @@ def warnings_of(job: Job, found: Findings) -> list[str]:
             f"The fit is at the limit of double precision: rounding errors are about "
             f"{found.rounding:.1g} of the noise, so the last digits of the result are in doubt."
         )
-    return [*messages, *_misfit(job, found)] if job.is_fit else messages
-
-
-def _misfit(job: Job, found: Findings) -> list[str]:
-    from scipy.special import chdtr
-
-    messages, goodness, dof = [], found.goodness, job.target.m - job.target.n
-    start = f" Or a better fit was missed. {_better_start(job)}" if poor_start(job, found) else ""
-    if goodness.constant:
-        messages.append(
-            "The fit is hardly better than a constant: the data may hold no signal of this form "
-            f"within the bounds and prior.{start}"
-        )
-    elif goodness.poor:
-        messages.append(_structure(goodness.correlation) + start)
-    if job.target.likelihood.groups is None and dof >= 3:
-        ratio, below = goodness.chi_square / dof, chdtr(dof, goodness.chi_square)
-        if (ratio > 1.5 and below > 0.999) or (ratio < 1 / 4 and below < 0.002):
-            size = "small, or the model does not fit" if ratio > 1 else "large"
-            messages.append(
-                f"Chi-square per degree of freedom is {ratio:.3g}, with {dof:,} degrees of "
-                f"freedom: the given noise (sigma) is probably too {size}. The error bars take it "
-                'at its word; noise="infer" estimates its scale from the residuals.'
-            )
     return messages
 
 
-def _structure(correlation: float) -> str:
-    return (
-        f"The residuals have structure (neighbours correlate by {correlation:.2f}), so the error "
-        "bars may be too small. The model may lack a term, or the noise may be correlated."
-    )
-
-
 def notes_of(job: Job, found: Findings) -> list[str]:
-    """What the summary says of slight structure, copies and periods."""
-    names, notes, goodness = job.description.names, [], found.goodness
-    if job.is_fit and goodness.correlation and not goodness.poor:
-        notes.append(_structure(goodness.correlation))
+    """What the summary says of copies and periods."""
+    names, notes = job.description.names, []
     if len(copies := found.modes.copies.u):
-        other = found.geometry.shape(job.target).to_x(copies[:1])[0]
+        other = found.geometry.shape(job.target).to_x(copies[:1])[0, : len(names)]
         notes.append(
             f"The fit has copies that make the same predictions, such as "
             f"{point_text(names, other)}. Of the copies found, only the one nearest the start is "
@@ -134,7 +101,10 @@ def failed_calls(job: Job) -> list[str]:
     model, notes = job.target.model, []
     outside = f"of {model.calls:,} points, which count as outside its domain"
     if model.not_finite:
-        notes.append(f"The model gave NaN or overflow at {model.not_finite:,} {outside}.")
+        fault = "NaN or overflow"
+        if not job.target.likelihood.least_squares:
+            fault = "NaN, or a prediction under which the data are impossible,"
+        notes.append(f"The model gave {fault} at {model.not_finite:,} {outside}.")
     if model.raised:
         notes.append(
             f"The model raised at {model.raised:,} {outside}. The first: {model.first_error}."

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
+
+from .._messages import unused
 from .._types import Array
 
 
@@ -12,13 +15,26 @@ class Description(NamedTuple):
 
     names: list[str]  # of the free parameters
     fixed: dict[str, float]
-    groups: list[str] | None  # labels of the inferred noise scales; None for known noise
+    groups: list[str] | None  # labels of the noise's groups; None if it has no parameters
     residuals: int
     dropped: int  # observations left out as NaN or masked
+    noise_names: list[str] | None = None  # None where they are an inferred scale for each group
+    noise_text: str = ""
+
+    @property
+    def of_noise(self) -> list[str]:
+        """The names of the noise's free parameters, unlike those of the model's."""
+        if self.noise_names is not None:
+            return self.noise_names
+        labels, taken, names = self.groups or [], {*self.names, *self.fixed}, list[str]()
+        for label in labels:
+            names.append(unused("noise" if len(labels) == 1 else f"noise[{label}]", taken))
+            taken.add(names[-1])
+        return names
 
 
 class Verdict(NamedTuple):
-    ess: Array  # (n,) bulk
+    ess: Array  # bulk, of the model's parameters and then of the noise's
     tail_ess: Array
     rhat: Array
     reasons: list[str]  # whole sentences on why the run has not converged; none if it has
@@ -41,7 +57,7 @@ class Mode(NamedTuple):
 class Record(NamedTuple):
     description: Description
     draws: Array  # (chains, draws, n); there may be no draws yet, if the run was cut short
-    noise: Array | None  # (chains, draws, groups)
+    noise: Array | None  # (chains, draws, parameters of the noise)
     mode: Array  # (n,)
     verdict: Verdict
     notes: list[str]  # whole sentences: a wrong Jacobian, a poor chi-square, NaN from the model
@@ -53,9 +69,17 @@ class Record(NamedTuple):
     searched: str = "start"  # the whole "prior", a "wide" region, or around the "start" and starts
     copies: int = 0  # of the fit that were found, and are not sampled
     labels: Array | None = None  # (chains, draws) the number of each draw's mode, or -1
+    figure: str = ""  # of the best fit's quality
 
     def with_rows(self, rows: Array) -> Record:
-        """With the draws and noise scales of stored rows (chains, draws, columns)."""
-        n, groups = len(self.description.names), self.description.groups
-        noise = None if groups is None else rows[:, :, n : n + len(groups)]
+        """With the draws of stored rows (chains, draws, columns)."""
+        n, count = len(self.description.names), len(self.description.of_noise)
+        noise = rows[:, :, n : n + count] if count else None
         return self._replace(draws=rows[:, :, :n], noise=noise)
+
+    @property
+    def rows(self) -> Array:
+        """The draws of the model's parameters and then of the noise's."""
+        return (
+            self.draws if self.noise is None else np.concatenate([self.draws, self.noise], axis=2)
+        )

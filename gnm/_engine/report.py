@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arrays.diagnostics import diagnose
 from .._messages import listing
-from . import advice
+from . import advice, misfit
 from .record import Mode, Record, Verdict
 from .run import Run
 from .sampling import move_uses
@@ -16,31 +16,39 @@ def warnings(run: Run) -> list[str]:
     found = run.stage.found
     if found is None:
         return []
-    return advice.warnings_of(run.job, found) + advice.cut_off(run.stage.cut_off)
+    return (
+        advice.warnings_of(run.job, found)
+        + misfit.warnings(run.job, found)
+        + advice.cut_off(run.stage.cut_off)
+    )
 
 
 def outline(run: Run) -> Record:
     """The record of an unfinished run, without draws and at no cost."""
     job, (found, _, cycle, now, *_) = run.job, run.stage
-    n, model, starts = job.target.n, job.target.model, job.starts
-    unknown, notes = np.full(n, np.nan), warnings(run) + advice.failed_calls(job)
+    n, model, starts = len(job.description.names), job.target.model, job.starts
+    unknown, notes = (
+        np.full(run.trace.draws.shape[2], np.nan),
+        warnings(run) + advice.failed_calls(job),
+    )
     best = job.x0 if model.best is None else model.best[1]
     if found is not None:
-        best, notes = found.best, notes + advice.notes_of(job, found)
+        best, notes = found.best, notes + misfit.notes(job, found) + advice.notes_of(job, found)
     region = "wide" if job.prior.improper().any() else "prior"
     return Record(
         job.description,
         run.trace.draws[:, :0, :n],
         None,
-        best,
+        best[:n],
         Verdict(unknown, unknown, unknown, [f"The run had not finished: it was {run.phase}."]),
         notes,
         model.calls,
         [] if cycle is None or now is None else move_uses(cycle, now),
-        [Mode(best, 1.0, 0.0)],
+        [Mode(best[:n], 1.0, 0.0)],
         len(starts) if isinstance(starts, np.ndarray) else starts or 0,
         searched=region if starts is None else "start",
         copies=0 if found is None else len(found.modes.copies.u),
+        figure="" if found is None else misfit.figure(job, found),
     )
 
 
@@ -54,12 +62,13 @@ def record(run: Run) -> Record:
     with np.errstate(all="ignore"):
         if run.stage.sampling is not None:
             verdict, modes, labels, _ = run.judge()
+            modes = [mode._replace(location=mode.location[: len(names)]) for mode in modes]
             result, reasons = result._replace(modes=modes, labels=labels), verdict.reasons
             if not reasons:
                 result.notes.extend(advice.heavy_tails(names, result.draws, verdict.ess))
         elif run.trace.length:
             verdict, reasons = (
-                Verdict(*diagnose(result.draws), []),
+                Verdict(*diagnose(run.trace.draws), []),
                 ["The draws have not been judged."],
             )
     gave_up = run.exhausted and run.budget != job.max_calls

@@ -237,8 +237,7 @@ class Run:
         found, warm, cycle, now, *_ = self.stage
         assert found and warm and cycle and now
         if self._judged is None or self._judged[:2] != (self.trace, self.trace.length):
-            draws = self.trace.draws[:, :, : self.job.target.n]
-            judged = verdict.judge(self.job, found, warm, cycle, now, draws)
+            judged = verdict.judge(self.job, found, warm, cycle, now, self.trace.draws)
             self._judged = self.trace, self.trace.length, judged
         return self._judged[2]
 

@@ -37,16 +37,20 @@ class Judgement(NamedTuple):
 
 
 def judge(
-    job: Job, found: Findings, warm: Warmup, cycle: Cycle, now: Sampling, draws: Array
+    job: Job, found: Findings, warm: Warmup, cycle: Cycle, now: Sampling, rows: Array
 ) -> Judgement:
-    """Judge the stored draws (chains, length, n)."""
-    names, (ess, tail, rhat) = np.array(job.description.names), diagnostics.diagnose(draws)
+    """Judge the stored rows (chains, length, columns)."""
+    about, draws = job.description, rows[:, :, : job.target.n]
+    names, (ess, tail, rhat) = np.array([*about.names, *about.of_noise]), diagnostics.diagnose(rows)
     modes, labels, tests = [Mode(found.best, 1.0, 0.0)], None, list[Test]()
     if draws.shape[1] < diagnostics.FEWEST_DRAWS:
         tests.append((math.inf, f"There are too few draws to judge {listing(names)}."))
     else:
         limit = SETTINGS.heaviest / math.sqrt(job.ess)
-        tests += [*mixing(names, job.ess, ess, tail, rhat), longest_stay(names, draws, limit)]
+        tests += [
+            *mixing(names, job.ess, ess, tail, rhat),
+            longest_stay(names[: job.target.n], draws, limit),
+        ]
         if cycle.weighted:
             tests.append(_outlying_weights(job, found, warm, now, limit))
         if found.modes.parents.any():
@@ -101,7 +105,7 @@ def _outlying_weights(job: Job, found: Findings, warm: Warmup, now: Sampling, li
         share, u = own.max(), now.trials.u[own.argmax()]
     x = found.shape(job.target).to_x(u[None])[0]
     return float(share / limit), (
-        f"The trials seldom reach the region around {point_text(job.description.names, x)}, so "
+        f"The trials seldom reach the region around {point_text(job.prior.names, x)}, so "
         "its share of the posterior is not known."
     )
 
@@ -129,7 +133,7 @@ def _weigh_modes(
             arrivals = (inside[:, 1:] & ~inside[:, :-1]).sum()
             needs[i] = max(needs[i], SETTINGS.crossings / max(arrivals, 1))
     modes = [Mode(found.locations[i], float(weights[i]), float(errors[i])) for i in listed]
-    place = point_text(job.description.names, found.locations[needs.argmax()])
+    place = point_text(job.prior.names, found.locations[needs.argmax()])
     reason = (
         f"The chains seldom cross to the mode at {place}, so the weights of the modes are not "
         "known: bound the parameters to one mode at a time, and compare log_evidence()."

@@ -56,7 +56,8 @@ def begin(rng: np.random.Generator, job: Job, found: Findings) -> Warmup:
         _with_gaussians(target, found, Evaluations.empty(n)),
         local_moves(found, q),
     )
-    size = max(SETTINGS.first_round * (1 + min(n, 10)), min(job.ess / 20, _MOST_TRIALS))
+    bends = n + SETTINGS.noise_trials * target.likelihood.parameters
+    size = max(SETTINGS.first_round * (1 + min(bends, 10)), min(job.ess / 20, _MOST_TRIALS))
     return Warmup(
         q, moves, none, seen, *_chains(rng, job, target, q, seen), size, target.model.calls
     )
@@ -111,7 +112,9 @@ def adapt(
         seen = _with_gaussians(target, found, seen)
 
     local, unreached = warm.local, _unreached(found, seen.sample())
-    if (mixture_ess < SETTINGS.poor_ess or len(unreached)) and not found.improper.any():
+    skewed = 0 if len(warm.seen.counts) else min(target.likelihood.parameters, 2)
+    poor = mixture_ess < SETTINGS.poor_ess * SETTINGS.skewed_noise**skewed
+    if (poor or len(unreached)) and not found.improper.any():
         starts, calls = _starts(rng, job, found, seen, unreached), warm.size
         moves, seen = explore(rng, target, warm.q, moves, seen, starts, mixture_ess, calls)
         local = _with_local(rng, target, warm, seen.sample())

@@ -30,13 +30,15 @@ from .._search.copies import Modes
 from .._search.findings import Findings, Geometry
 from .._search.goodness import Goodness
 from .._search.optimiser import Optima, Scales
+from .._search.symptoms import Symptoms
 
 # The file's key for each field of a run's `Stage`.
 KEYS = [f"engine.{name}" for name in ("search", "warm_up", "cycle", "sampling", "kept", "cut_off")]
 RECORDS: dict[str, tuple[type, str]] = {
     "search": (
         Findings,
-        "geometry scales start modes tails improper locations best goodness rounding periods",
+        "geometry scales start modes tails improper locations best goodness rounding periods "
+        "symptoms",
     ),
     "geometry": (Geometry, "centre bound_scale steps model_error wrong"),
     "scales": (Scales, "size width linear"),
@@ -44,6 +46,10 @@ RECORDS: dict[str, tuple[type, str]] = {
     "optima": (Optima, "u log_p curvature gain"),
     "curvature": (Curvature, "root"),
     "goodness": (Goodness, "chi_square correlation constant poor plausible"),
+    "symptoms": (
+        Symptoms,
+        "kind statistic value explained outliers growing counts overdispersion",
+    ),
     "warm_up": (
         Warmup,
         "approximation moves gaussians evaluations sample log_w chains size first_call remaining",
@@ -66,6 +72,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "hamiltonian": (Hamiltonian, "centre axes inverse step_size fitted"),
     "curved": (Curved, "t tolerance"),
 }
+_ADDED: dict[str, dict[str, Any]] = {"search": {"symptoms": None}}  # since version 2
 _NAMES = {kind: name for name, (kind, _) in RECORDS.items()}
 
 
@@ -92,4 +99,5 @@ def rebuild(item: Any) -> Any:
     if "scalar" in item:
         return item["scalar"][()]
     kind, keys = RECORDS[item["record"]]
+    item = _ADDED.get(item["record"], {}) | item
     return kind(*(rebuild(item[key]) for key in keys.split()))

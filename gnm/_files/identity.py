@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._density.scoring import Scored
 from .._density.target import State, Target
 from .._engine.job import Job
 from .._types import Array, PathLike
@@ -17,30 +18,43 @@ from .reader import refused
 
 _RESIDUALS = "model or data"
 _SEARCH, _PERIODS = "starts (given or not)", "periodic parameters"
+_KIND, _DATA = "kind of noise", "data or noise"
 _FROM_FILE = ("seed", "chains")  # where a later call leaves them out
 
 
 def marks(job: Job, f: Array, seed: Any, chains: int | None) -> dict[str, Any]:
     """`f` is the residuals at the start; `seed` and `chains` are as the user gave them."""
     prior, groups, grid = job.prior, job.target.likelihood.groups, np.array([-2.0, 0.0, 1.0])
+    n = len(job.description.names)
+    starts = job.starts[:, :n] if isinstance(job.starts, np.ndarray) else job.starts
     quantiles = [[j, *q.value(grid)] for j, q in sorted(prior.transform.quantiles.items())]
     return {
         "parameter names": job.description.names,
-        "start": job.x0,
+        "start": job.x0[:n],
         "fixed parameters": [list(pair) for pair in sorted(job.description.fixed.items())],
         "noise or groups": None if groups is None else _digest(groups + 1.0),
+        _KIND: None if job.target.likelihood.least_squares else job.description.noise_text,
+        _DATA: _data(job, f),
         "bounds": np.array([prior.low, prior.high]),
         "prior": np.concatenate(
             [prior.gaussian.mean, *_precision(prior.gaussian.root), np.ravel(quantiles)]
         ),
         _RESIDUALS: _digest(f),
         "Jacobian (given or not)": job.target.model.function.has_jacobian,
-        "starts": np.ravel(0 if job.starts is None else job.starts).astype(float),
+        "starts": np.ravel(0 if starts is None else starts).astype(float),
         _SEARCH: job.starts is None,
         _PERIODS: [list(pair) for pair in sorted(prior.transform.periods.items())],
         "seed": int(seed) if isinstance(seed, int | np.integer) else None,
         "chains": chains,
     }
+
+
+def _data(job: Job, f: Array) -> Array | None:
+    """Where f holds predictions and no data, the log likelihood of each observation."""
+    likelihood = job.target.likelihood
+    if not isinstance(likelihood, Scored):
+        return None
+    return np.append(_digest(likelihood.pointwise(f[None], job.x0[None])[0]), _digest(likelihood.y))
 
 
 def _precision(root: Array) -> list[Array]:
@@ -73,11 +87,11 @@ def compare(
     for what, new in ours.items():
         if what in _FROM_FILE and new is None:
             continue
-        # Version 1 had no search, and no periodic parameters.
-        old = {_SEARCH: ours[_SEARCH], _PERIODS: [], **stored, "chains": chains}[what]
+        # Version 1 had no search and no periodic parameters, and version 2 only Gaussian noise.
+        old: Any = {_SEARCH: ours[_SEARCH], _PERIODS: [], **stored, "chains": chains}.get(what)
         if isinstance(new, np.ndarray):
             rtol, atol = 1e-11, 0.0
-            if what == _RESIDUALS:  # differences of nearly equal numbers round badly
+            if what in (_RESIDUALS, _DATA):  # differences of nearly equal numbers round badly
                 rtol, atol = 1e-8, 1e-10 * float(np.median(np.abs(new)))
             same = np.shape(old) == new.shape and np.allclose(old, new, rtol, atol, equal_nan=True)
         else:

@@ -29,4 +29,5 @@ def chains_of(latest: dict[str, Any], target: Target) -> tuple[Target, State] | 
 def meets(record: Record, ess: int) -> bool:
     """Whether a stored result has converged, and is long enough for this ESS."""
     names, (bulk, tail, rhat, reasons) = np.array(record.description.names), record.verdict
+    bulk, tail, rhat = (values[: len(names)] for values in (bulk, tail, rhat))
     return not reasons and all(factor <= 1 for factor, _ in mixing(names, ess, bulk, tail, rhat))

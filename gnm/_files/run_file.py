@@ -21,12 +21,9 @@ T = TypeVar("T")
 
 
 def save_record(path: PathLike, record: Record) -> None:
-    rows = record.draws
-    if record.noise is not None:
-        rows = np.concatenate([rows, record.noise], axis=2)
     writer = Writer(path)
     try:
-        writer.create(saves.frames(rows, 0, {"kind": "run", "result": stored(record)}))
+        writer.create(saves.frames(record.rows, 0, {"kind": "run", "result": stored(record)}))
     finally:
         writer.close()
 
@@ -36,7 +33,7 @@ def load_record(path: PathLike) -> Record:
         latest, trace, *_ = saves.read(path, "run")
         record = restored(latest["result"], trace.draws)
         if trace.length and np.isnan(record.verdict.ess).all():  # saved on the way
-            verdict = Verdict(*diagnose(record.draws), record.verdict.reasons)
+            verdict = Verdict(*diagnose(record.rows), record.verdict.reasons)
             record = record._replace(verdict=verdict)
     return record
 
@@ -49,6 +46,9 @@ def stored(record: Record) -> dict[str, Any]:
         "groups": description.groups,
         "residuals": description.residuals,
         "dropped": description.dropped,
+        "noise_names": description.noise_names,
+        "noise_text": description.noise_text,
+        "figure": record.figure,
         "mode": record.mode,
         "ess": verdict.ess,
         "tail_ess": verdict.tail_ess,
@@ -70,11 +70,18 @@ def restored(result: dict[str, Any], rows: Array) -> Record:
     names, evidence = _texts(result["names"]), result["evidence"]
     labels = result.get("labels")
     groups = None if result["groups"] is None else _texts(result["groups"])
-    if not names or not result["modes"] or rows.shape[2] < len(names) + len(groups or []):
+    own = None if result.get("noise_names") is None else _texts(result["noise_names"])
+    columns = len(names) + len((groups or []) if own is None else own)
+    if not names or not result["modes"] or rows.shape[2] < columns:
         raise ValueError("the result does not fit its draws")
 
     def vector(value: Any) -> Array:
         return _only(np.ndarray, value).astype(float).reshape(len(names))
+
+    def diagnostic(value: Any) -> Array:
+        """Before version 3 it left out the noise."""
+        array = _only(np.ndarray, value).astype(float)
+        return array.reshape(columns if array.size == columns else len(names))
 
     return Record(
         description=Description(
@@ -83,14 +90,16 @@ def restored(result: dict[str, Any], rows: Array) -> Record:
             groups=groups,
             residuals=_count(result["residuals"]),
             dropped=_count(result["dropped"]),
+            noise_names=own,
+            noise_text=_only(str, result.get("noise_text", "")),
         ),
         draws=rows,
         noise=None,
         mode=vector(result["mode"]),
         verdict=Verdict(
-            ess=vector(result["ess"]),
-            tail_ess=vector(result["tail_ess"]),
-            rhat=vector(result["rhat"]),
+            ess=diagnostic(result["ess"]),
+            tail_ess=diagnostic(result["tail_ess"]),
+            rhat=diagnostic(result["rhat"]),
             reasons=_texts(result["reasons"]),
         ),
         notes=_texts(result["notes"]),
@@ -102,6 +111,7 @@ def restored(result: dict[str, Any], rows: Array) -> Record:
         searched=_only(str, result.get("searched", "start")),
         copies=_count(result.get("copies", 0)),
         labels=None if labels is None else _only(np.ndarray, labels).reshape(rows.shape[:2]),
+        figure=_only(str, result.get("figure", "")),
     ).with_rows(rows)
 
 

@@ -8,7 +8,8 @@ With Q_x the thin QR factor of G(x), and c_x = Q_x'F(x):
 4. If that passes, run the same solver from z towards Q_z'F(x), and reject unless it arrives at x.
    Where the model folds it may find another root; then x could not be proposed from z.
 
-The determinant needs the true Jacobian. With inferred noise, Q_x carries the weights at x.
+The determinant needs the true Jacobian. Q_x carries the weights at x. Where the likelihood is not
+least squares, F is measured from the values at which the misfit at x would vanish.
 """
 
 from __future__ import annotations
@@ -37,6 +38,7 @@ class Frame(NamedTuple):
     linear: Linear
     Qt: Array  # (k, n, M)
     curvature: Curvature
+    origin: Array  # (k, n) Q'F where the misfit vanishes
 
     @property
     def state(self) -> State:
@@ -44,9 +46,14 @@ class Frame(NamedTuple):
 
 
 def frame(linear: Linear) -> Frame:
-    curvature = Curvature.of(linear.weighted()[1], linear.state.u)
+    misfit, weighted = linear.weighted()
+    curvature, origin = Curvature.of(weighted, linear.state.u), np.zeros_like(linear.state.u)
     G = linear.G if linear.weights is None else linear.G * linear.weights[:, :, None] ** 2
-    return Frame(linear, (G @ curvature.axes).transpose(0, 2, 1), curvature)
+    Qt = (G @ curvature.axes).transpose(0, 2, 1)
+    if linear.misfit is not None:
+        origin = linalg.apply(Qt, linear.F)
+        origin -= curvature.project(linalg.apply_transposed(weighted, misfit))
+    return Frame(linear, Qt, curvature, origin)
 
 
 @dataclass(frozen=True)
@@ -70,7 +77,7 @@ class Curved(Kernel):
         """The new points, and which of them moved."""
         k, n = point.state.u.shape
         noise, threshold = rng.standard_normal((k, n)), rng.standard_exponential(k)
-        v = (1 - self.t) * linalg.apply(point.Qt, point.linear.F)
+        v = (1 - self.t) * linalg.apply(point.Qt, point.linear.F) + self.t * point.origin
         v += np.sqrt(self.t * (2 - self.t)) * noise
         result, accepted = take(point, np.arange(k)), np.zeros(k, bool)
 
@@ -87,7 +94,7 @@ class Curved(Kernel):
         return result, accepted
 
     def _log_proposal(self, x: Frame, z: Frame) -> Array:
-        offset = linalg.apply(x.Qt, z.linear.F - (1 - self.t) * x.linear.F)
+        offset = linalg.apply(x.Qt, z.linear.F - (1 - self.t) * x.linear.F) - self.t * x.origin
         log_det = np.linalg.slogdet(x.Qt @ z.linear.G)[1]
         return log_det - 0.5 * linalg.dot(offset, offset) / (self.t * (2 - self.t))
 

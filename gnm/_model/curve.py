@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -46,6 +46,9 @@ class Curve:
     there, and settles whether a column of x goes to the model as a vector.
     """
 
+    raw = False  # whether it returns the predictions themselves, in place of whitened residuals
+    shifts: Sequence[Array] = ()  # of x; the predictions at each follow those at x itself
+
     def __init__(
         self,
         f: Callable[..., Any],
@@ -72,14 +75,24 @@ class Curve:
     def __call__(self, x: Array, jacobian: bool, m: int | None) -> Output:
         if m is None and self._column and not self._takes_vector(x[0]):
             self.x = self.data.x
-        errors: list[str] = []
-        inside, values = self.values(x, self.x, self.data.called_shape, errors if m else None)
+        output = self._at(self.x, x, jacobian, m)
+        for shift in self.shifts:
+            more = self._at(self.x + shift.reshape(self.x.shape), x, jacobian, m)
+            J = None if more.J is None else np.concatenate([output.J, more.J], axis=1)
+            inside, f = output.inside & more.inside, np.hstack([output.f, more.f])
+            output = Output(inside, f, J, output.errors or more.errors)
+        return output
+
+    def _at(self, x: Any, points: Array, jacobian: bool, m: int | None) -> Output:
+        data, errors = self.data, list[str]()
+        inside, values = self.values(points, x, data.called_shape, errors if m else None)
         if m is None:  # only here is it known which observation a residual belongs to
-            self._check_start(x[0], inside[0], values[0])
-        f = self.data.whiten(values)
+            self._check_start(points[0], inside[0], values[0])
+        f = data.as_parts(data.of_kept(values, 1)) if self.raw else data.whiten(values)
         if not jacobian or self.jac is None:
             return Output(inside, f, None, errors)
-        return Output(inside, f, self.data.whiten_jacobian(self._jacobian(x, inside, f)), errors)
+        J = self._jacobian(x, points, inside, f)
+        return Output(inside, f, data.whiten_jacobian(J, not self.raw), errors)
 
     def _check_start(self, start: Array, inside: bool, values: Array) -> None:
         """Raise unless the model gave a finite value for each observation."""
@@ -235,11 +248,11 @@ class Curve:
             "each parameter is a column of k values, and the result has a row for each"
         )
 
-    def _jacobian(self, points: Array, inside: Array, f: Array) -> Array:
+    def _jacobian(self, x: Any, points: Array, inside: Array, f: Array) -> Array:
         """(k, parts * called, n). Points at which `jac` overflows are marked in `inside`."""
         k, n = points.shape
         J = np.zeros((k, self.data.parts * len(self.data.called), n))
-        copies = self._copies(self.x)
+        copies = self._copies(x)
         if self.vectorized:
             value = self._call(self.jac, next(copies), self._columns(points), points)
             J[...] = self._free_columns(value, (k,))

@@ -115,17 +115,23 @@ class AxisDifferences:
 
 
 def forward_differences(
-    residuals: Residuals, u: Array, F: Array, weights: Array, steps: Array, sizes: Array
+    residuals: Residuals,
+    u: Array,
+    F: Array,
+    weights: Array,
+    misfit: Array,
+    steps: Array,
+    sizes: Array,
 ) -> tuple[Array, Array, Array]:
     """Jacobians (k, M, n) at many points in one batch, at half the cost and fewer digits.
 
-    Each step (k, n) should move the weighted residuals by a thousandth of their length, and the
-    parameter by no more than a thousandth of its size. Also returns such steps for the next time,
-    and which steps were turned round because they left the domain.
+    Each step (k, n) should move the weighted residuals by a thousandth of the misfit's length,
+    and the parameter by no more than a thousandth of its size. Also returns such steps for the next
+    time, and which steps were turned round because they left the domain.
     """
     (k, n), steps, turned = u.shape, steps.copy(), np.zeros(u.shape, bool)
     slopes, aims = np.zeros((k, n, F.shape[1])), np.abs(steps)
-    length = np.maximum(np.linalg.norm(F * weights, axis=1), 1)
+    length = np.maximum(np.linalg.norm(misfit, axis=1), 1)
     i, j = np.divmod(np.arange(k * n), n)
     for _ in range(_ATTEMPTS):
         points, every = u[i], np.arange(len(i))

@@ -51,10 +51,15 @@ class Serial:
 
 
 class Model:
-    """A function with its counters. `m` is known after the first call inside the domain."""
+    """A function with its counters. `m` is known after the first call inside the domain.
 
-    def __init__(self, function: Function) -> None:
-        self.function = function
+    The function gets the first `n` entries of each point. Any others belong to the noise.
+    """
+
+    n: int | None = None
+
+    def __init__(self, function: Function, n: int | None = None) -> None:
+        self.function, self.n = function, n
         self.runner: Runner = Serial(function)
         self.m: int | None = None
         self.calls = 0
@@ -82,12 +87,12 @@ class Model:
         self._afford(1)
         self.calls += 1
         with np.errstate(over="call", call=lambda kind, _: events.append(kind)):
-            by_halves(self.function, x[None], False, self.m)
+            by_halves(self.function, x[None, : self.n], False, self.m)
         return bool(events)
 
     def uncounted(self) -> Model:
         """The same function with counters of its own."""
-        model = Model(self.function)
+        model = Model(self.function, self.n)
         model.m, model.start = self.m, self.start
         return model
 
@@ -111,7 +116,7 @@ class Model:
         """The same in consecutive pieces, for a caller that need not hold them all."""
         self._afford(len(x))
         raised = self.raised
-        for output in self.runner.run(x, jacobian, self.m):
+        for output in self.runner.run(x[:, : self.n], jacobian, self.m):
             self.calls += len(output.inside)
             self.raised += len(output.errors)
             self.first_error = self.first_error or next(iter(output.errors), "")
@@ -120,7 +125,7 @@ class Model:
             # It may have broken down for good. If so it now raises at the start too.
             self._afford(1)
             self.calls += 1
-            join(self.runner.run(self.start[None], False, None))
+            join(self.runner.run(self.start[None, : self.n], False, None))
 
     def _afford(self, points: int) -> None:
         if self.calls + points > self.limit:

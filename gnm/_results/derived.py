@@ -17,7 +17,6 @@ from .._engine.record import Record
 from .._messages import add_note, listing, warn
 from .._types import Array
 from . import statistics
-from .export import noise_names
 
 _NAMES_OF_ARRAYS = {"p", "x", "v", "theta", "par", "pars", "params", "parameters", "draw", "point"}
 
@@ -47,7 +46,7 @@ def _query_misspelling(function: Callable[..., Any], record: Record) -> None:
     except (TypeError, ValueError):
         return
     about = record.description
-    known = [*about.names, *noise_names(record), *about.fixed]
+    known = [*about.names, *about.of_noise, *about.fixed]
     if len(arguments) == 1 and arguments[0].kind is arguments[0].POSITIONAL_OR_KEYWORD:
         name = arguments[0].name
         if name not in known and name not in _NAMES_OF_ARRAYS and inspect.isfunction(function):
@@ -58,9 +57,9 @@ def _query_misspelling(function: Callable[..., Any], record: Record) -> None:
 
 
 def _caller(function: Callable[..., Any], record: Record) -> Callable[[Array, Array], Any]:
-    """The function as one of the free parameters (n,) and the noise scales (groups,)."""
+    """The function as one of the free parameters (n,) and those of the noise."""
     about = record.description
-    parameters, sampled = [*about.names, *about.fixed], [*about.names, *noise_names(record)]
+    parameters, sampled = [*about.names, *about.fixed], [*about.names, *about.of_noise]
     known = [*sampled, *about.fixed]
 
     def whole(point: Array, noise: Array) -> Any:

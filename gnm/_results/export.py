@@ -3,38 +3,22 @@
 from __future__ import annotations
 
 import importlib
-from collections.abc import Collection
 from typing import Any
 
 from .._engine.record import Record
+from .._messages import unused
 from .._types import Array
+from .pointwise import Pointwise
 from .statistics import need_draws
 
 _AXES = ("chain", "draw")
 
 
-def _unused(name: str, taken: Collection[str]) -> str:
-    while name in taken:
-        name += "_"
-    return name
-
-
-def noise_names(record: Record) -> list[str]:
-    """A name for each inferred scale, unlike that of any parameter."""
-    about = record.description
-    labels, taken = about.groups or [], {*about.names, *about.fixed}
-    names = []
-    for label in labels:
-        names.append(_unused("noise" if len(labels) == 1 else f"noise[{label}]", taken))
-        taken.add(names[-1])
-    return names
-
-
 def variables(record: Record) -> dict[str, Array]:
-    """The draws (chains, draws) of each free parameter and each inferred scale."""
+    """The draws (chains, draws) of each free parameter of the model and of the noise."""
     found = {name: record.draws[:, :, j] for j, name in enumerate(record.description.names)}
     if record.noise is not None:
-        found |= {name: record.noise[:, :, j] for j, name in enumerate(noise_names(record))}
+        found |= {name: record.noise[:, :, j] for j, name in enumerate(record.description.of_noise)}
     return found
 
 
@@ -54,12 +38,12 @@ def to_pandas(record: Record) -> Any:
     columns = {name: values.flatten() for name, values in variables(record).items()}
     index = pandas.MultiIndex.from_product(
         [range(size) for size in record.draws.shape[:2]],
-        names=[_unused(axis, columns) for axis in _AXES],
+        names=[unused(axis, columns) for axis in _AXES],
     )
     return pandas.DataFrame(columns, index=index)
 
 
-def to_arviz(record: Record) -> Any:
+def to_arviz(record: Record, pointwise: Pointwise | None = None) -> Any:
     arviz = _optional("arviz")
     need_draws(record.draws, "to_arviz")
     import xarray  # comes with ArviZ
@@ -69,12 +53,20 @@ def to_arviz(record: Record) -> Any:
     arrays = {}
     for name, values in found.items():
         if name in _AXES or "/" in name:  # a DataTree reads a slash as a path
-            name = _unused(name.replace("/", "_"), taken)
+            name = unused(name.replace("/", "_"), taken)
             taken.add(name)
         arrays[name] = (_AXES, values.copy())
     # Built directly, since ArviZ's converters warn whenever chains outnumber draws.
     coordinates = {axis: range(size) for axis, size in zip(_AXES, record.draws.shape, strict=False)}
     posterior = xarray.Dataset(arrays, coordinates, {"inference_library": "gnm"})
+    groups = {"posterior": posterior}
+    if pointwise is not None:
+        axes, places = (*_AXES, "observation"), {"observation": pointwise.places}
+        groups["log_likelihood"] = xarray.Dataset(
+            {"y": (axes, pointwise.terms)}, coordinates | places
+        )
+        if pointwise.y is not None:
+            groups["observed_data"] = xarray.Dataset({"y": (axes[-1:], pointwise.y)}, places)
     if arviz.__version__.startswith("0."):
-        return arviz.InferenceData(posterior=posterior)
-    return xarray.DataTree.from_dict({"posterior": posterior})
+        return arviz.InferenceData(**groups)
+    return xarray.DataTree.from_dict(groups)

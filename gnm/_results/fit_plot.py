@@ -8,11 +8,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from .._density.likelihood import Likelihood
+from .._density.scoring import SLOPE_STEP, Scored
 from .._engine.record import Record
 from .._types import Array
 from . import statistics
 from .plots import COLOUR, PLAIN, mark_unconverged
-from .prediction import NoiseModel, noise_model, predict
+from .prediction import median_curve, predict
+from .scatter import Scatter, scatter_at
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,12 +35,28 @@ class _Points(NamedTuple):
 
     x: Array
     y: Array
-    fit: Array
-    sd: Array
+    residual: Array
+    sd: Array  # of the error bars; NaN for none
+    sd_x: Array
     group: Array
+    limit: Array  # -1 for an upper limit, 1 for a lower one
 
 
-def plot_fit(record: Record, curve: Curve, level: float, x: Any) -> Figure:
+class _AtData(NamedTuple):
+    """Each array has an entry for every observation, NaN for one that is left out."""
+
+    y: Array  # in the units of the curve
+    fit: Array  # the median curve
+    scores: Array  # the residuals in units of the noise
+    sd: Array  # of Gaussian noise, or else the given sigma
+    group: Array
+    limit: Array
+    trials: Array | float
+
+
+def plot_fit(
+    record: Record, curve: Curve, likelihood: Likelihood | None, level: float, x: Any
+) -> Figure:
     statistics.tails(level)
     statistics.need_draws(record.draws, "plot_fit")
     if x is not None and not curve.one_predictor:
@@ -47,9 +66,9 @@ def plot_fit(record: Record, curve: Curve, level: float, x: Any) -> Figure:
         parts = {"real part": np.real, "imaginary part": np.imag}
     image = _image_shape(curve)
     if image:
-        figure = _images(record, curve, image, parts)
+        figure = _images(_at_data(record, curve, likelihood), image, parts)
     else:
-        figure = _curves(record, curve, level, x, parts)
+        figure = _curves(record, curve, likelihood, level, x, parts)
     mark_unconverged(figure, record)
     return figure
 
@@ -61,18 +80,36 @@ def _image_shape(curve: Curve) -> tuple[int, ...] | None:
     return shape if len(shape) == 2 and min(shape) >= _SMALLEST_IMAGE else None
 
 
-def _at_data(record: Record, curve: Curve) -> tuple[Array, NoiseModel]:
-    """The median curve (m,) and the noise, which is always known at the data."""
-    fit = predict(record, curve, None, 0.5, None, None, _MEDIAN_DRAWS).median.ravel()
-    noise = noise_model(record, curve, curve.data.shape, True)
-    assert isinstance(noise, NoiseModel)
-    return fit, noise
+def _at_data(record: Record, curve: Curve, likelihood: Likelihood | None) -> _AtData:
+    data, points = curve.data, statistics.pooled(record.rows)
+    some = points[statistics.thinned(len(points), _MEDIAN_DRAWS), : record.draws.shape[2]]
+    noise = scatter_at(record, curve, likelihood, data.shape, True)
+    assert isinstance(noise, Scatter)  # at the data it is always known
+
+    def whole(values: Array, rows: Array = data.kept) -> Array:
+        result = np.full(len(data.y), np.nan * (1 + 1j if values.dtype.kind == "c" else 1))
+        result[rows] = values
+        return result
+
+    with np.errstate(all="ignore"):
+        fit = whole(median_curve(curve, some), data.called)
+        y, limit = whole(data.y[data.kept]), np.zeros(len(data.y), int)
+        if not (isinstance(likelihood, Scored) and curve.raw):
+            sd = noise.typical(fit.real)
+            return _AtData(y, fit, (y - fit) / sd, sd, noise.group, limit, 1.0)
+        x = np.append(record.mode, np.median(points[:, len(record.mode) :], axis=0))[None]
+        z = likelihood.normal_scores(curve(record.mode[None], False, len(data.kept)).f, x)
+    scores = whole(z if data.parts == 1 else z[: len(z) // 2] + 1j * z[len(z) // 2 :])
+    if likelihood.limits is not None:
+        limit[data.kept] = likelihood.limits
+    trials = getattr(noise.noise.distribution, "trials", 1.0)
+    sd = data.sd if data.has_sigma else np.full(len(data.y), np.nan)
+    return _AtData(y / trials, fit, scores, sd, noise.group, limit, trials)
 
 
-def _images(record: Record, curve: Curve, shape: tuple[int, ...], parts: dict[str, Any]) -> Figure:
+def _images(data: _AtData, shape: tuple[int, ...], parts: dict[str, Any]) -> Figure:
     import matplotlib.pyplot as plt
 
-    data, (fit, noise) = curve.data, _at_data(record, curve)
     ratio = shape[0] / shape[1]
     height = 0.9 + 2.7 * float(np.clip(ratio, 0.4, 1.6))
     figure, axes = plt.subplots(
@@ -86,13 +123,11 @@ def _images(record: Record, curve: Curve, shape: tuple[int, ...], parts: dict[st
     )
     style: dict[str, Any] = {"origin": "lower", "aspect": "equal" if 0.3 < ratio < 3 else "auto"}
     for row, (title, part) in zip(axes, parts.items(), strict=True):
-        y = np.full(len(data.y), np.nan)
-        y[data.kept] = part(data.y)[data.kept]
-        residuals = (y - part(fit)) / noise.typical()
+        y, residuals = part(data.y), part(data.scores)
         reach = max(3.0, np.nanmax(abs(residuals)))
         scale = {"vmin": np.nanmin(y), "vmax": np.nanmax(y)}
         row[0].imshow(y.reshape(shape), **scale, **style)
-        figure.colorbar(row[1].imshow(part(fit).reshape(shape), **scale, **style), ax=row[1])
+        figure.colorbar(row[1].imshow(part(data.fit).reshape(shape), **scale, **style), ax=row[1])
         misfit = row[2].imshow(residuals.reshape(shape), "RdBu_r", vmin=-reach, vmax=reach, **style)
         figure.colorbar(misfit, ax=row[2])
         for panel, name in zip(row, ("data", "fit", "residual / noise"), strict=True):
@@ -127,18 +162,33 @@ def _fine_grid(record: Record, curve: Curve) -> Array | None:
     return None
 
 
-def _curves(record: Record, curve: Curve, level: float, x: Any, parts: dict[str, Any]) -> Figure:
+def _curves(
+    record: Record,
+    curve: Curve,
+    likelihood: Likelihood | None,
+    level: float,
+    x: Any,
+    parts: dict[str, Any],
+) -> Figure:
     import matplotlib.pyplot as plt
 
-    data, (fit, noise) = curve.data, _at_data(record, curve)
+    data, at, kept = curve.data, _at_data(record, curve, likelihood), curve.data.kept
     along_x = curve.one_predictor and curve.x.dtype.kind == "f"
     places = data.whole_x.ravel() if along_x else np.arange(len(data.y))
     grid = _fine_grid(record, curve) if x is None and along_x else x
-    bands = predict(record, curve, grid, level, None, None, None)
+    bands = predict(record, curve, likelihood, grid, level)
     line = np.ravel(places if grid is None else bands.x)
     order = np.argsort(line, kind="stable")
-    sd = noise.typical()[data.kept]
-    even = bool((sd == sd[0]).all())
+    sd, sd_x = at.sd[kept], np.full(len(data.y), np.nan)
+    if curve.shifts and along_x:
+        sd_x[data.called] = np.abs(curve.shifts[0].ravel()) / SLOPE_STEP
+    # Noise that is the same for all is shown as a band, and any other as error bars.
+    even = bool((sd == sd[0]).all()) and not curve.raw
+    banded = even or (
+        curve.raw and not curve.shifts and not isinstance(bands._observation_band, str)
+    )
+    banded &= len(set(at.group[kept])) == 1 and not np.ptp(np.nan_to_num(sd))
+    trials = at.trials if grid is None or np.isscalar(at.trials) else np.asarray(at.trials)[kept[0]]
 
     figure, axes = plt.subplots(
         2,
@@ -153,8 +203,9 @@ def _curves(record: Record, curve: Curve, level: float, x: Any, parts: dict[str,
     fill: dict[str, Any] = {"color": COLOUR, "lw": 0, "step": None if along_x else "mid"}
     fill["rasterized"], dash = len(line) > 5000, np.clip(350 / len(line), 1.5, 20)
     shown = {f"{100 * level:g}% band of the curve": (bands.curve_band, 0.4)}
-    if even:  # otherwise the error bars show the noise
-        shown[f"{100 * level:g}% band of new data"] = (bands.observation_band, 0.15)
+    if banded:
+        band = bands.observation_band.reshape(2, -1) / trials
+        shown[f"{100 * level:g}% band of new data"] = (band, 0.15)
     for (top, bottom), (title, part) in zip(axes.T, parts.items(), strict=True):
         median = part(bands.median).ravel()[order]
         stroke: dict[str, Any] = {"lw": 1.3} if along_x else {"ls": "", "marker": "_", "ms": dash}
@@ -164,9 +215,11 @@ def _curves(record: Record, curve: Curve, level: float, x: Any, parts: dict[str,
             top.fill_between(line[order], low, high, alpha=alpha, label=label, **fill)
             if even:
                 bottom.fill_between(line[order], low - median, high - median, alpha=alpha, **fill)
-        kept = data.kept
-        points = _Points(places[kept], part(data.y)[kept], part(fit)[kept], sd, noise.group[kept])
-        _draw_points(top, bottom, points, even, record.description.groups or [])
+        residuals = part(at.y - at.fit if even else at.scores)
+        bars = np.full(len(data.y), np.nan) if banded else at.sd
+        columns = places, part(at.y), residuals, bars, sd_x, at.group, at.limit
+        points = _Points(*(column[kept] for column in columns))
+        _draw_points(top, bottom, points, record.description.groups or [])
         bottom.axhline(0, color=COLOUR, lw=1, zorder=3)
         bottom.set_xlabel("x" if along_x else "observation")
         top.set_title(title)
@@ -176,7 +229,9 @@ def _curves(record: Record, curve: Curve, level: float, x: Any, parts: dict[str,
             floor, ceiling = top.get_ylim()
             top.set_ylim(floor, ceiling + 0.3 * (ceiling - floor))
     axes[0, 0].set_ylabel("y")
-    axes[1, 0].set_ylabel("residual" if even else "residual / noise")
+    axes[1, 0].set_ylabel(
+        "residual" if even else "normal score" if curve.raw else "residual / noise"
+    )
     # The search for the best place is slow among many points.
     place = "best" if len(data.y) <= 10_000 else "upper right"
     legend = axes[0, 0].legend(loc=place, edgecolor="none", framealpha=0.75, fontsize="small")
@@ -186,17 +241,23 @@ def _curves(record: Record, curve: Curve, level: float, x: Any, parts: dict[str,
     return figure
 
 
-def _draw_points(top: Axes, bottom: Axes, points: _Points, even: bool, groups: list[str]) -> None:
+def _draw_points(top: Axes, bottom: Axes, points: _Points, groups: list[str]) -> None:
     many = len(points.x) > _MANY_POINTS
     style: dict[str, Any] = {"marker": "o", "ls": "", "mew": 0, "ms": 1.8 if many else 3.8}
     style |= {"alpha": 0.5 if many else 1.0, "rasterized": many, "zorder": 0.5 if many else 4}
     sets = [("data", "0.55" if many else "0.15", np.ones(len(points.x), bool))]
     if 1 < len(groups) <= _MOST_LABELLED_GROUPS:
         sets = [(f"data: {name}", f"C{i + 1}", points.group == i) for i, name in enumerate(groups)]
-    for label, colour, rows in sets:
-        x, y, fit, sd, _ = (column[rows] for column in points)
-        if even or len(points.x) > 10 * _MANY_POINTS:
+    for label, colour, own in sets:
+        x, y, residual, sd, sd_x, *_ = (column[own & (points.limit == 0)] for column in points)
+        bars = {"yerr": sd, "xerr": sd_x}
+        bars = {name: sizes for name, sizes in bars.items() if np.isfinite(sizes).any()}
+        if not bars or len(points.x) > 10 * _MANY_POINTS:
             top.plot(x, y, color=colour, label=label, **style)
         else:
-            top.errorbar(x, y, sd, color=colour, label=label, lw=0.3 if many else 0.8, **style)
-        bottom.plot(x, (y - fit) / (1 if even else sd), color=colour, **style)
+            top.errorbar(x, y, color=colour, label=label, lw=0.3 if many else 0.8, **bars, **style)
+        bottom.plot(x, residual, color=colour, **style)
+    for side, label, marker in ((-1, "upper limit", "v"), (1, "lower limit", "^")):
+        if (rows := points.limit == side).any():
+            limit: dict[str, Any] = style | {"marker": marker, "ms": 1.5 * style["ms"]}
+            top.plot(points.x[rows], points.y[rows], color="#c8501e", label=label, **limit)

@@ -31,7 +31,9 @@ def one_mode(record: Record, number: int) -> Record:
     grid = rows[: len(rows) // chains * chains].reshape(chains, -1)
     draws = statistics.pooled(record.draws)[grid]
     with np.errstate(all="ignore"):
-        verdict = Verdict(*diagnose(draws), list(record.verdict.reasons))
+        verdict = Verdict(
+            *diagnose(statistics.pooled(record.rows)[grid]), list(record.verdict.reasons)
+        )
     if not verdict.ess.min() >= _FEWEST_EFFECTIVE:
         verdict.reasons.append(
             f"This mode has fewer than {_FEWEST_EFFECTIVE} effective draws: raise ess, or bound "

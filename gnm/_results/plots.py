@@ -27,12 +27,14 @@ _MOST_STEPS = 2000
 _FEWEST_FOR_CONTOURS = 200
 
 
-def _chosen(record: Record, names: Any, method: str) -> dict[str, Array]:
+def _chosen(record: Record, names: Any, method: str, with_noise: bool = True) -> dict[str, Array]:
     """The draws (chains, draws) to show, by name."""
     statistics.need_draws(record.draws, method)
     available = variables(record)
     if names is None:
         names = record.description.names
+        if len(available) <= _MOST_SHOWN and with_noise:
+            names = list(available)
         if len(names) > _MOST_SHOWN:
             warn(
                 f"{method} shows the first {_MOST_SHOWN} of {len(names)} parameters: "
@@ -119,7 +121,10 @@ def plot_corner(record: Record, names: Any, options: dict[str, Any]) -> Figure:
     import corner
     import matplotlib.pyplot as plt
 
-    shown = _chosen(record, names, "plot_corner")
+    # An option with an entry for each of the model's parameters leaves out the noise.
+    listed = [v for v in options.values() if isinstance(v, list | tuple | np.ndarray)]
+    model_only = any(len(v) == len(record.description.names) for v in listed) or "fig" in options
+    shown = _chosen(record, names, "plot_corner", not model_only)
     given = options.get("labels")
     options = options | {
         option: _for_each(option, options[option], list(shown), record)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import re
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -14,10 +15,12 @@ from .._messages import listing, warn
 from .._types import Array, PathLike
 from . import derived, export, fit_plot, modes, plots, prediction, statistics, summary
 from .pickling import pack, unpack
+from .pointwise import pointwise
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from .._density.likelihood import Likelihood
     from .._model.curve import Curve
 
 
@@ -26,8 +29,8 @@ class Posterior:
 
     `gnm.fit`, `gnm.fit_residuals`, `sampler.run` and `gnm.load` return one. Its arrays cover
     the n free parameters, in the order of `names`. ``print(post)`` shows the summary, and
-    ``post[name]`` gives the draws of one of its rows, a parameter or a noise scale, as a flat
-    array.
+    ``post[name]`` gives the draws of one of its rows, a parameter of the model or of the
+    noise, as a flat array.
 
     A pickled result keeps its model where cloudpickle can store it. Without the model,
     everything works but `predict`, `plot_fit` and a first call of `log_evidence`.
@@ -49,8 +52,10 @@ class Posterior:
         record: Record,
         curve: Curve | None = None,
         evidence: Callable[[int | None], tuple[float, float]] | None = None,
+        likelihood: Likelihood | None = None,
     ) -> None:
         self._record, self._curve, self._evidence = record, curve, evidence
+        self._likelihood = likelihood
 
     @property
     def names(self) -> list[str]:
@@ -69,15 +74,20 @@ class Posterior:
 
     @property
     def noise(self) -> Array | None:
-        """Draws of the noise scales, (chains, draws, groups), or None if the noise was known.
+        """Draws of the parameter `noise`, (chains, draws, groups), or None if it was not sampled.
 
-        Where `sigma` was given, a scale is the factor by which to multiply it.
+        Where `sigma` was given, it is the factor by which to multiply that. The other parameters
+        of the noise are read by name: ``post["jitter"]``.
         """
-        return None if self._record.noise is None else _read_only(self._record.noise)
+        about, draws = self._record.description, self._record.noise
+        if draws is None or about.noise_names is None:
+            return None if draws is None else _read_only(draws)
+        own = [j for j, name in enumerate(about.of_noise) if re.match(r"noise(_*$|\[)", name)]
+        return _read_only(draws[:, :, own]) if own else None
 
     @property
     def groups(self) -> list[str] | None:
-        """The labels of the last axis of `noise`, or None if the noise was known."""
+        """The labels of the last axis of `noise`, or None if the noise has no parameters."""
         return copy.copy(self._record.description.groups)
 
     @property
@@ -108,17 +118,17 @@ class Posterior:
     @property
     def ess(self) -> Array:
         """Bulk effective sample sizes, (n,)."""
-        return self._record.verdict.ess.copy()
+        return self._record.verdict.ess[: len(self.names)].copy()
 
     @property
     def tail_ess(self) -> Array:
         """Effective sample sizes for the 5% and 95% quantiles, (n,)."""
-        return self._record.verdict.tail_ess.copy()
+        return self._record.verdict.tail_ess[: len(self.names)].copy()
 
     @property
     def rhat(self) -> Array:
         """Rank-normalised split R-hat, (n,)."""
-        return self._record.verdict.rhat.copy()
+        return self._record.verdict.rhat[: len(self.names)].copy()
 
     @property
     def converged(self) -> bool:
@@ -197,7 +207,9 @@ class Posterior:
             raise IndexError(f"there is no mode {number}: the last is mode {count - 1}")
         if count == 1:
             return copy.copy(self)
-        return Posterior(modes.one_mode(self._record, int(number)), self._curve)
+        return Posterior(
+            modes.one_mode(self._record, int(number)), self._curve, None, self._likelihood
+        )
 
     def derive(self, function: Callable[..., Any]) -> Array:
         """Draws of any function of the parameters.
@@ -206,8 +218,8 @@ class Posterior:
         ----------
         function : callable
             Called once for each draw. Its arguments name the parameters that it needs, free or
-            fixed, in any order: ``lambda rate: 1 / rate``. ``noise`` is the inferred scale, if
-            there is just one. A function of one argument that is no parameter's name gets the
+            fixed, in any order: ``lambda rate: 1 / rate``. Those of the noise count too, if it
+            has one group. A function of one argument that is no parameter's name gets the
             free parameters as an array (n,).
 
         Returns
@@ -232,6 +244,7 @@ class Posterior:
         *,
         sigma: Any = None,
         groups: Any = None,
+        trials: Any = None,
         draws: int | None = None,
     ) -> prediction.Prediction:
         """The fitted curve, with a band for the curve and a band for new observations.
@@ -253,6 +266,9 @@ class Posterior:
         groups : label or array of labels, optional
             The group of the new observations. A new `x` needs it for `observation_band` if
             the fit had several groups.
+        trials : int or array, optional
+            The trials of new binomial observations, if those of the data differed. Their band is
+            in successes, and that of the curve in probability.
         draws : int, optional
             The most draws at which to evaluate the model, spread evenly over the chains. By
             default 2,000, falling to 200 for very many points.
@@ -274,15 +290,16 @@ class Posterior:
         >>> low, high = ahead.observation_band
         """
         curve = self._need_curve("predict")
-        return prediction.predict(self._record, curve, x, level, sigma, groups, draws)
+        new = {"sigma": sigma, "groups": groups, "trials": trials}
+        return prediction.predict(self._record, curve, self._likelihood, x, level, draws, **new)
 
     def log_evidence(self, max_calls: float | None = None) -> tuple[float, float]:
         """The natural logarithm of the evidence, and its standard error.
 
         The first call evaluates the model. The result is kept, and `save` stores it. Every
-        parameter needs a proper prior or two bounds. With inferred noise, only differences
-        between models of the same data mean anything. It counts the modes that were sampled, and
-        warns if the fit has copies that were not.
+        parameter needs a proper prior or two bounds. Under the default 1/scale prior of `noise`,
+        only differences between such models of the same data mean anything. It counts the modes
+        that were sampled, and warns if the fit has copies that were not.
 
         Parameters
         ----------
@@ -367,7 +384,9 @@ class Posterior:
         >>> post.plot_fit().axes[0].set_ylabel("voltage")  # doctest: +ELLIPSIS
         Text(...)
         """
-        return fit_plot.plot_fit(self._record, self._need_curve("plot_fit"), level, x)
+        return fit_plot.plot_fit(
+            self._record, self._need_curve("plot_fit"), self._likelihood, level, x
+        )
 
     def plot_corner(self, names: Any = None, **options: Any) -> Figure:
         """Plot the distribution of each parameter and of each pair.
@@ -421,9 +440,9 @@ class Posterior:
         Returns
         -------
         pandas.DataFrame
-            Indexed by `chain` and `draw`, with a column for each free parameter, then `noise`
-            or ``noise[label]`` for each inferred scale. Where a parameter has one of these
-            names, it keeps it, and the other name gains an underscore.
+            Indexed by `chain` and `draw`, with a column for each free parameter, then one for
+            each of the noise's, such as `noise` or ``jitter[label]``. Where a parameter has one
+            of these names, it keeps it, and the other name gains an underscore.
 
         Examples
         --------
@@ -434,8 +453,14 @@ class Posterior:
         """
         return export.to_pandas(self._record)
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self, log_likelihood: bool = False) -> Any:
         """The draws for ArviZ. Needs ArviZ.
+
+        Parameters
+        ----------
+        log_likelihood : bool
+            Add the log likelihood of each observation, which `arviz.loo` and `arviz.compare`
+            need. It calls the model once for each distinct draw.
 
         Returns
         -------
@@ -450,7 +475,16 @@ class Posterior:
         >>> list(post.to_arviz().posterior.data_vars)
         ['a', 'b']
         """
-        return export.to_arviz(self._record)
+        if not log_likelihood:
+            return export.to_arviz(self._record)
+        target = getattr(self._evidence, "target", None)
+        function = self._curve or (target and target.model.function)
+        if function is None or self._likelihood is None:
+            raise ValueError("the log likelihood needs the model, which this result does not have")
+        data = None if self._curve is None else self._curve.data
+        return export.to_arviz(
+            self._record, pointwise(self._record, function, self._likelihood, data)
+        )
 
     def save(self, path: PathLike) -> None:
         """Write the result to a file that `gnm.load` reads. It holds neither model nor data.
@@ -481,16 +515,21 @@ class Posterior:
         return self._curve
 
     def __copy__(self) -> Posterior:
-        return Posterior(self._record, self._curve, self._evidence)
+        return Posterior(self._record, self._curve, self._evidence, self._likelihood)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Posterior:
-        return Posterior(copy.deepcopy(self._record, memo), self._curve, self._evidence)
+        return Posterior(
+            copy.deepcopy(self._record, memo), self._curve, self._evidence, self._likelihood
+        )
 
-    def __getstate__(self) -> tuple[Record, bytes | None, bytes | None]:
-        return self._record, pack(self._curve), pack(self._evidence)
+    def __getstate__(self) -> tuple[Any, ...]:
+        return self._record, *map(pack, (self._curve, self._evidence, self._likelihood))
 
-    def __setstate__(self, state: tuple[Record, bytes | None, bytes | None]) -> None:
-        self._record, self._curve, self._evidence = state[0], unpack(state[1]), unpack(state[2])
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        self._record = state[0]
+        self._curve, self._evidence, self._likelihood = map(unpack, (*state, None)[1:4])
+        if self._likelihood is None and self._record.description.noise_names is not None:
+            self._curve = None  # its bands would take the noise for Gaussian
 
 
 def _read_only(array: Array) -> Array:

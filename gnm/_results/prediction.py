@@ -1,9 +1,7 @@
 """Bands for the curve and for new observations.
 
 The curve's band holds quantiles of the model over the draws. For the other band, each draw adds
-noise of its own scale. The noise's normal deviates are evenly spaced quantiles in a fixed,
-shuffled order, shared by all points: the band is then smooth, repeatable, and more exact than
-random deviates would make it.
+its own noise.
 """
 
 from __future__ import annotations
@@ -16,11 +14,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import _checks
-from .._data.observations import read_groups, read_sigma
+from .._density.likelihood import Likelihood
 from .._engine.record import Record
-from .._messages import listing
 from .._types import Array
 from . import statistics
+from .scatter import band_by_quadrature, scatter_at
 
 if TYPE_CHECKING:
     from .._model.curve import Curve
@@ -48,21 +46,16 @@ class Prediction:
         return self._observation_band
 
 
-@dataclass(frozen=True)
-class NoiseModel:
-    """The noise of point j under draw i has the sd `sd[j] * scales[i, group[j]]`."""
-
-    sd: Array
-    group: Array
-    scales: Array
-
-    def typical(self) -> Array:
-        return self.sd * np.median(self.scales, axis=0)[self.group]
-
-
 def predict(
-    record: Record, curve: Curve, x: Any, level: float, sigma: Any, groups: Any, draws: Any
+    record: Record,
+    curve: Curve,
+    likelihood: Likelihood | None,
+    x: Any = None,
+    level: float = 0.5,
+    draws: Any = None,
+    **new: Any,
 ) -> Prediction:
+    """`new` describes the new observations: their sigma, groups and trials."""
     tails, data = statistics.tails(level), curve.data
     statistics.need_draws(record.draws, "predict")
     at_data = x is None or _is_data(curve, x)
@@ -79,12 +72,13 @@ def predict(
         draws = min(max(_HELD // len(called), _FEWEST_DRAWS), _MOST_DRAWS)
     points = statistics.pooled(record.draws)
     chosen = statistics.thinned(len(points), _checks.count("draws", draws, 1))
-    noise = noise_model(record, curve, shape, at_data, sigma, groups)
+    noise = scatter_at(record, curve, likelihood, shape, at_data, **new)
+    drawn = not isinstance(noise, str) and noise.noise.function is None
 
     edges = np.full((5, math.prod(shape)), np.nan, data.y.dtype)
     if data.parts == 2:
         edges.imag = np.nan
-    deviates, width = _deviates(len(chosen)), max(1, _HELD // len(chosen))
+    width = max(1, _HELD // len(chosen))
     with np.errstate(all="ignore"):
         for start in range(0, len(called), width):
             part = slice(start, start + width)
@@ -93,15 +87,28 @@ def predict(
             for first in range(0, len(values), step):
                 block, where = values[first : first + step], called[part][first : first + step]
                 edges[:3, where] = _quantiles(block, [0.5, *tails])
-                if not isinstance(noise, str):
-                    scales = noise.scales[np.ix_(chosen, noise.group[where])].T
-                    scatter = noise.sd[where, None] * scales * deviates
-                    block = block + scatter * (1 + 1j if data.parts == 2 else 1)
-                    edges[3:, where] = _quantiles(block, tails)
+                if drawn and not isinstance(noise, str):
+                    block = noise.observations(block.T, chosen, where).T
+                    edges[3:, where] = _quantiles(block, tails, noise.noise.distribution.discrete)
             del values, block  # before the next pass makes its own
+        if not isinstance(noise, str) and not drawn:
+            some = chosen[statistics.thinned(len(chosen), _FEWEST_DRAWS)]
+            mu = np.full((len(some), edges.shape[1]), np.nan)
+            mu[:, called] = curve.values(points[some], inputs, called_shape)[1]
+            mu = mu.reshape(-1, *(shape or (1,)))
+            found = band_by_quadrature(noise, data.y[data.kept], mu, some, tails)
+            noise, edges[3:] = (found, np.nan) if isinstance(found, str) else (noise, found)
     edges = edges.reshape(5, *shape)
     band = noise if isinstance(noise, str) else edges[3:]
     return Prediction(_shown_x(curve, x, inputs, shape), level, edges[0], edges[1:3], band)
+
+
+def median_curve(curve: Curve, points: Array) -> Array:
+    """Over some draws (k, n), at the observations for which the model is called."""
+    size, width = len(curve.data.called), max(1, _HELD // len(points))
+    parts = (slice(start, start + width) for start in range(0, size, width))
+    values = (_values(curve, points, curve.x, curve.data.called_shape, part) for part in parts)
+    return np.concatenate([_quantiles(block, [0.5])[0] for block in values])
 
 
 def _shown_x(curve: Curve, x: Any, inputs: Any, shape: tuple[int, ...]) -> Any:
@@ -122,59 +129,6 @@ def _is_data(curve: Curve, x: Any) -> bool:
     return ours is theirs
 
 
-def noise_model(
-    record: Record,
-    curve: Curve,
-    shape: tuple[int, ...],
-    at_data: bool,
-    sigma: Any = None,
-    groups: Any = None,
-) -> NoiseModel | str:
-    """The noise at points of this shape, or the reason why it is not known."""
-    data, size, names = curve.data, math.prod(shape), record.description.groups or []
-    scales = np.ones((math.prod(record.draws.shape[:2]), 1))
-    if record.noise is not None:
-        scales = statistics.pooled(record.noise)
-    known = data.sd[data.kept]
-    lacking = []
-    if sigma is not None:
-        sd = read_sigma(sigma, shape or (1,), np.ones(size, bool))[0]
-        if not data.has_sigma:  # the inferred scale is then in units of y, and no factor
-            return NoiseModel(sd, np.zeros(size, int), np.ones((len(scales), 1)))
-    elif at_data:
-        sd = data.sd
-    else:
-        sd = np.full(size, known[0])
-        if (known != known[0]).any():
-            lacking.append("sigma")
-    group = np.zeros(size, int)
-    if len(names) > 1 and groups is None and not at_data:
-        lacking.append("groups")
-    elif len(names) > 1:
-        labels = data.labels if groups is None else read_groups(groups, shape or (1,))
-        assert labels is not None
-        number = {name: i for i, name in enumerate(names)}
-        group = np.array([number.get(label, -1) for label in labels.astype(str)])
-        if groups is not None and (group < 0).any():
-            raise ValueError(
-                f"groups holds {labels.tolist()[np.argmin(group)]!r}, but the fit's groups are "
-                f"{listing(map(repr, names))}"
-            )
-        sd = np.where(group < 0, np.nan, sd)  # a group that was left out altogether
-    if lacking:
-        return (
-            "the noise differed between the observations, so it is not known at a new x: pass "
-            f"{listing(f'{name}=' for name in lacking)} to predict() for an observation_band"
-        )
-    return NoiseModel(sd, group, scales)
-
-
-def _deviates(k: int) -> Array:
-    from scipy.special import ndtri
-
-    return np.random.default_rng(0).permutation(ndtri((np.arange(k) + 0.5) / k))
-
-
 def _values(curve: Curve, points: Array, x: Any, shape: tuple[int, ...], part: slice) -> Array:
     """(values in the part, k). The model gets all of x, since it need not work point by point."""
     size = math.prod(shape)
@@ -186,8 +140,8 @@ def _values(curve: Curve, points: Array, x: Any, shape: tuple[int, ...], part: s
     return values
 
 
-def _quantiles(values: Array, probabilities: Sequence[float]) -> Array:
+def _quantiles(values: Array, probabilities: Sequence[float], counts: bool = False) -> Array:
     if values.dtype.kind == "c":
         return _quantiles(values.real, probabilities) + 1j * _quantiles(values.imag, probabilities)
-    # Hazen's rule returns the normal quantile itself from the deviates above.
-    return np.quantile(values, probabilities, axis=1, method="hazen")
+    # Hazen's rule returns the normal quantile itself from evenly spaced deviates.
+    return np.quantile(values, probabilities, axis=1, method="inverted_cdf" if counts else "hazen")

@@ -7,10 +7,12 @@ import math
 import textwrap
 from typing import NamedTuple
 
+import numpy as np
+
+from .._density.noise import KINDS
 from .._engine.record import Record
 from .._types import Array
 from . import statistics
-from .export import noise_names
 from .modes import labels
 from .rounding import rounded, with_error
 
@@ -19,6 +21,7 @@ _LONGEST_NAME = 30
 _MOST_MODES = 10
 _TABLED_WEIGHT = 0.05
 _MOST_COORDINATES = 12
+_CORRELATIONS, _MOST_CORRELATED = 3, 500
 
 
 class Table(NamedTuple):
@@ -96,12 +99,13 @@ def _parameters(record: Record) -> Table:
         rows = [["", "best point found"]]
         return Table(rows + [list(row) for row in zip(names, rounded(record.mode, 0), strict=True)])
     rows = [["", "mean", "sd", "2.5%", "97.5%", "ESS", "tail ESS", "R-hat"]]
-    for j, cells in enumerate(_estimates(record.draws)):
-        sizes = [_figure(verdict.ess[j], ".0f"), _figure(verdict.tail_ess[j], ".0f")]
-        rows.append([names[j], *cells, *sizes, _figure(verdict.rhat[j], ".3f")])
-    if record.noise is not None:
-        for name, cells in zip(noise_names(record), _estimates(record.noise), strict=True):
-            rows.append([name, *cells, "", "", ""])
+    every = zip([*names, *record.description.of_noise], _estimates(record.rows), strict=True)
+    for j, (name, cells) in enumerate(every):
+        figures = ["", "", ""]  # an older file has none for the noise
+        if j < len(verdict.ess):
+            sizes = [_figure(verdict.ess[j], ".0f"), _figure(verdict.tail_ess[j], ".0f")]
+            figures = [*sizes, _figure(verdict.rhat[j], ".3f")]
+        rows.append([name, *cells, *figures])
     return Table(rows)
 
 
@@ -115,12 +119,14 @@ def _setting(record: Record) -> list[Paragraph]:
     if about.dropped:
         data += f"; {_counted(about.dropped, 'observation')} left out as NaN or masked"
     lines.append(Paragraph(f"{data}.", "Data:"))
-    if about.groups is None:
-        noise = "Gaussian, of known size."
-    else:
-        scales = f"{len(about.groups)} scales" if len(about.groups) > 1 else "its scale"
-        noise = f"Gaussian, with {scales} inferred (in units of sigma, if that was given)."
-    lines.append(Paragraph(noise, "Noise:"))
+    noise = about.noise_text or KINDS["known" if about.groups is None else "infer"]
+    if len(about.groups or []) > 1:
+        noise += f"; {len(about.groups or [])} groups"
+    lines.append(Paragraph(f"{noise}.", "Noise:"))
+    if record.figure:
+        lines.append(Paragraph(f"{record.figure}.", "Best fit:"))
+    if pairs := _correlations(record):
+        lines.append(Paragraph(f"{pairs}.", "Strongest correlations:"))
     moves = [
         f"{move.name} ({_figure(move.share, '.0%')} of steps, "
         f"{_figure(move.acceptance, '.0%')} accepted)"
@@ -132,6 +138,21 @@ def _setting(record: Record) -> list[Paragraph]:
         copies = ", without the copies of the fit" * bool(record.copies)
         lines.append(Paragraph(f"{with_error(*record.evidence)}{copies}.", "Log evidence:"))
     return lines
+
+
+def _correlations(record: Record) -> str:
+    """Between the model's parameters; the first few hundred of a large model."""
+    names, draws = record.description.names, record.draws[:, :, :_MOST_CORRELATED]
+    if len(names) < 2 or len(statistics.pooled(draws)) < 10:
+        return ""
+    with np.errstate(all="ignore"):
+        white = (draws - statistics.mean(draws)) / statistics.std(draws)
+        i, j = np.triu_indices(draws.shape[2], 1)
+        r = np.nan_to_num(statistics.cov(white)[i, j])
+    return "; ".join(
+        f"{names[i[k]]} and {names[j[k]]} {r[k]:+.{2 + (abs(r[k]) > 0.99) * 2}f}"
+        for k in np.argsort(-np.abs(r), kind="stable")[:_CORRELATIONS]
+    )
 
 
 def _modes(record: Record) -> list[Table | Paragraph]:

@@ -33,7 +33,7 @@ def resolved_copy(target: Target, region: Region, fit: Optima, scales: Scales) -
     if region.data is None:
         return None
     x, start, points = target.to_x(fit.u)[0], target.to_x(region.start[None])[0], []
-    for j in np.flatnonzero(~scales.linear):
+    for j in np.flatnonzero(~scales.linear & ~target.of_noise):
         for spacing in region.data.ranges[:, 2]:
             for value in _resolved(x[j], spacing):
                 away = np.abs(np.log(np.abs(np.array([value, x[j]]) / start[j])))

@@ -13,24 +13,29 @@ from .._types import Array
 from .optimiser import FINE, Scales, descend, exact_jacobian
 
 _SHIFTS = 8
+_PERFECT = (
+    "the noise{} cannot be inferred: the fit is perfect to the limit of double precision. Give "
+    'sigma, or use noise="known"'
+)
 
 
 def locate(target: Target, w: Array, scales: Scales) -> tuple[Array, Array]:
     """The optima (k, n) of the density of x near those of w, and their log densities.
 
     The density of x is that of w over dx/dw. Near a point, this factor only shifts the mean of
-    the standard normal prior on w, so shifting and optimising take turns.
+    the standard normal prior on w, so shifting and optimising take turns. The noise's own
+    parameters are left at their optimum in w.
     """
     transform, w = target.transform, w.copy()
 
     def log_slopes(w: Array) -> Array:
-        return np.log(transform.x_slope(w, transform.to_x(w)))
+        return np.log(transform.x_slope(w, transform.to_x(w))) * ~target.of_noise
 
     def height(w: Array) -> Array:
-        return target.weigh(target.residuals(w))[0] - log_slopes(w).sum(axis=1)
+        return target.height(target.residuals(w)) - log_slopes(w).sum(axis=1)
 
     heights = height(w)
-    for i in range(len(w) if transform.quantiles else 0):
+    for i in range(len(w) if not target.of_noise[list(transform.quantiles)].all() else 0):
         for _ in range(_SHIFTS):
             ahead, behind = log_slopes(w[i] + np.array([[1e-4], [-1e-4]]))
             prior = target.prior._replace(mean=target.prior.mean - (ahead - behind) / 2e-4)
@@ -57,7 +62,8 @@ def check_periods(target: Target, names: list[str], x: Array) -> None:
     for j, period in target.transform.periods.items():
         step = period * np.eye(len(x))[j]
         f = target.model.evaluate(x + np.outer([-0.5, 0.5, 0.1], step), False).f
-        if np.linalg.norm(f[1] - f[0]) > 0.01 * np.linalg.norm(f[2] - f[0]):
+        rounding = 1e-6 * np.linalg.norm(f[0])  # here the parameter may have no effect
+        if np.linalg.norm(f[1] - f[0]) > 0.01 * np.linalg.norm(f[2] - f[0]) + rounding:
             raise ValueError(
                 f"periodic gives {names[j]} the period {period:.6g}, but the model differs between "
                 f"{x[j] - period / 2:.6g} and {x[j] + period / 2:.6g}: check the period's units"
@@ -86,8 +92,11 @@ def check_noise(target: Target, w: Array) -> float:
     else:
         G = AxisDifferences(target.residuals, w)(w, F[0])[:m]
     rounding = np.finfo(float).eps * (np.abs(G) @ np.abs(w))  # judged by the size of the terms
-    exact = likelihood.squares(F[:, :m]) <= likelihood.squares(30 * rounding[None])
+    error = float(np.linalg.norm(rounding * target.weigh(F).weights[0, :m]) / np.sqrt(m))
+    if not likelihood.least_squares and likelihood.free_scale and error > 1 / 30:
+        raise ValueError(_PERFECT.format(""))
     for group, size in enumerate(likelihood.sizes):
+        exact = likelihood.squares(F[:, :m]) <= likelihood.squares(30 * rounding[None])
         which = "" if len(likelihood.sizes) == 1 else " of one of the groups"
         if size <= target.n:
             own = G[likelihood.groups == group]
@@ -99,8 +108,5 @@ def check_noise(target: Target, w: Array) -> float:
                     'noise="known"'
                 )
         if exact[0, group]:
-            raise ValueError(
-                f"the noise{which} cannot be inferred: the fit is perfect to the limit of double "
-                'precision. Give sigma, or use noise="known"'
-            )
-    return float(np.linalg.norm(rounding * target.weigh(F)[1][0, :m]) / np.sqrt(m))
+            raise ValueError(_PERFECT.format(which))
+    return error

@@ -89,7 +89,7 @@ def _without_copies(
     bound has cut off is a copy too.
     """
     F = target.residuals(optima.u)
-    f, weights = F[:, : target.m], target.weigh(F)[1][:, : target.m]
+    f, weights = F[:, : target.m], target.weigh(F).weights[:, : target.m]
     gaps = np.array(
         [np.linalg.norm((f - own) * w, axis=1) for own, w in zip(f, weights, strict=True)]
     )
@@ -155,7 +155,7 @@ def find_periods(target: Target, x: Array, scales: Scales) -> Array:
     skipped = [
         *target.transform.periods,
         *target.transform.quantiles,
-        *np.flatnonzero(scales.linear),
+        *np.flatnonzero(scales.linear | target.of_noise),
     ]
     tries = [
         (j, period)
@@ -189,7 +189,9 @@ def nearer_copies(
 ) -> Array:
     """Points that fit as well as `best`, made by flipping signs and shifting by (half) periods."""
     u, (low, high) = best.u[0], target.transform.hard_bounds
-    flips = np.eye(len(u), dtype=bool)[(u * start < 0) & ~scales.linear][:_MOST_VALLEYS]
+    flips = np.eye(len(u), dtype=bool)[(u * start < 0) & ~scales.linear & ~target.of_noise][
+        :_MOST_VALLEYS
+    ]
     points = np.where(np.vstack([flips, flips.any(axis=0), flips[:1] & False]), -u, u)
     shifts = [
         np.nan_to_num(step * np.round((points - start) / step)) for step in (periods, periods / 2)

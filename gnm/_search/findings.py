@@ -13,10 +13,11 @@ from .._settings import SETTINGS
 from .._types import Array
 from . import best_fit, jacobian
 from .copies import Modes, classify, distinct
-from .goodness import Goodness, assess
+from .goodness import Goodness, goodness_of, residuals_at
 from .optimiser import FINE, FULL, ROUGH, Optima, Scales, descend
 from .profiles import scan
 from .screening import Region
+from .symptoms import Symptoms, symptoms_of
 
 _SCANNED_MODES, _SCANS = 3, 3
 _CHECKED_POINTS = 8
@@ -49,6 +50,7 @@ class Findings(NamedTuple):
     goodness: Goodness
     rounding: float  # of the residuals there, in noise sds
     periods: Array  # (n,) that the user has not declared; zero for none
+    symptoms: Symptoms | None = None
 
     def shape(self, target: Target) -> Target:
         """The target in the coordinates, and with the modes, that the search chose."""
@@ -143,8 +145,13 @@ def _with_locations(target: Target, region: Region, found: Findings) -> Findings
     if geometry.bound_scale.any() or FULL.gain < optima.gain[top[0]] < ROUGH.gain:
         w[top] = finish(plain, w[top], found.scales).u
     locations, heights = best_fit.locate(plain, w, found.scales)
-    goodness = assess(plain, w[top[0]], region.data)
-    return found._replace(locations=locations, best=locations[heights.argmax()], goodness=goodness)
+    residuals = residuals_at(plain, w[top[0]])
+    return found._replace(
+        locations=locations,
+        best=locations[heights.argmax()],
+        goodness=goodness_of(plain, residuals, region.data),
+        symptoms=symptoms_of(plain, w[top[0]], residuals, region.data),
+    )
 
 
 def check_jacobian(target: Target, found: Findings, u: Array) -> Findings:

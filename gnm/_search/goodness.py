@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data.outline import Outline
+from .._density.scoring import Scored
 from .._density.target import Target
 from .._settings import SETTINGS
 from .._types import Array
@@ -25,13 +26,34 @@ class Goodness(NamedTuple):
     plausible: bool
 
 
+class Residuals(NamedTuple):
+    """Of one point."""
+
+    scores: Array  # (m,) standard normal, if the model and its noise are right
+    output: Array  # (1, outputs) of the model
+    x: Array  # (1, n)
+    prior: Array  # its residuals, which count as observations too
+
+
+def residuals_at(target: Target, u: Array) -> Residuals:
+    likelihood, x = target.likelihood, target.to_x(u[None])
+    if isinstance(likelihood, Scored):
+        f = target.model.evaluate(x, False).f
+        return Residuals(likelihood.normal_scores(f, x), f, x, np.zeros(0))
+    F, m = target.residuals(u[None]), target.m
+    return Residuals(-target.weigh(F).misfit[0, :m], F[:, :m], x, F[0, m:])
+
+
 def assess(target: Target, u: Array, data: Outline | None) -> Goodness:
+    return goodness_of(target, residuals_at(target, u), data)
+
+
+def goodness_of(target: Target, residuals: Residuals, data: Outline | None) -> Goodness:
     from scipy.special import chdtrc, stdtr
 
-    F, m, n = target.residuals(u[None]), target.m, target.n
-    f, known = (F * target.weigh(F)[1])[0, :m], target.likelihood.groups is None
-    chi_square, squares, dof = float(f @ f), float(F[0, :m] @ F[0, :m]), m - n
-    total, rows = float(F[0] @ F[0]), F.shape[1]  # the prior's residuals are observations too
+    f, m, n = residuals.scores, target.m, target.n - target.likelihood.parameters
+    chi_square, dof, rows = float(f @ f), m - n, m + len(residuals.prior)
+    total, known = chi_square + residuals.prior @ residuals.prior, not target.likelihood.free_scale
     too_large = known and chdtrc(max(rows - n, 1), total) < SETTINGS.poor_level
 
     correlation, chance = 0.0, 1.0
@@ -43,16 +65,33 @@ def assess(target: Target, u: Array, data: Outline | None) -> Goodness:
     structured = chance < SETTINGS.poor_level and correlation > _OBVIOUS / 2
     obvious = chance < SETTINGS.warning_level and correlation > _OBVIOUS
 
-    constant = False
-    if data is not None and dof > 0 and squares > data.constant_squares / 2:
-        gain = (
-            data.constant_squares - squares
-            if known
-            else m * math.log(data.constant_squares / squares + 1e-300)
-        )
+    constant, large = False, True
+    if data is not None and dof > 0:
+        gain, unexplained = _beside_a_constant(target, residuals, data)
         # A search gains about this much chi-square from noise alone. A constant model gains none.
-        constant = gain < 10 + 4 * n and not (n == 1 and abs(gain) < 1e-6)
+        constant = unexplained > 0.5 and gain < 10 + 4 * n and not (n == 1 and abs(gain) < 1e-6)
+        large = unexplained > _UNEXPLAINED
     plausible = not (too_large or structured or constant)
-    large = data is None or squares > _UNEXPLAINED * data.constant_squares
     poor = constant or (obvious and correlation > _GROSS and large)
     return Goodness(chi_square, float(correlation * obvious), bool(constant), bool(poor), plausible)
+
+
+def _beside_a_constant(target: Target, residuals: Residuals, data: Outline) -> tuple[float, float]:
+    """Twice the log likelihood that the fit gains on a constant, and the share that it leaves."""
+    likelihood, (_, f, x, _), m = target.likelihood, residuals, target.m
+    if not isinstance(likelihood, Scored) or data.observations.has_covariance:
+        squares, flat = float(f[0] @ f[0]), data.constant_squares
+        gain = (
+            m * math.log(flat / squares + 1e-300)
+            if likelihood.free_scale and squares
+            else flat - squares
+        )
+        return gain, squares / flat if flat else math.inf * squares
+    parts = f[:, :m].reshape(data.observations.parts, -1)
+    if not np.ptp(parts, axis=1).any():
+        return 0.0, 1.0
+    level = np.tile(np.repeat(parts.mean(axis=1), parts.shape[1]), (2, f.shape[1] // m))
+    own = np.vstack([x[0, len(x.T) - likelihood.parameters :], likelihood.start(level[:1])])
+    flat = np.fmin.reduce(likelihood.squares_of_output(level, own)[:, 0], initial=np.inf)
+    gain = float(flat - likelihood.squares_of_output(f, x)[0, 0])
+    return gain, math.exp(-max(gain, 0) / m)

@@ -19,7 +19,7 @@ _STEP = 1e-4  # standard deviations
 def _along(target: Target, u: Array, axes: Array) -> tuple[Difference, Array]:
     """Central differences at u (n,) along the rows of `axes`, and the weights there."""
     F, size = target.residuals(u[None]), np.full(len(axes), _STEP)
-    weights = target.weigh(F)[1][0]
+    weights = target.weigh(F).weights[0]
     found = calibrate(
         lambda v: target.residuals(v) * weights, u, F[0] * weights, axes, size, 1.0, 3e-4
     )

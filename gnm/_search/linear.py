@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._arrays.linalg import apply, apply_transposed
+from .._arrays.linalg import apply, apply_transposed, dot
 from .._density.curvature import Curvature
 from .._density.target import BATCH_SIZE, Target
 from .._types import Array
@@ -53,10 +53,10 @@ def solve_linear(target: Target, u: Array, scales: Scales) -> tuple[Array, Array
 
 def _solve(target: Target, u: Array, scales: Scales) -> tuple[Array, Array]:
     F, j = target.residuals(u), np.flatnonzero(scales.linear)
-    log_p, weights = target.weigh(F)
-    if not len(j) or not len(rows := np.flatnonzero(log_p > -np.inf)):
+    log_p, weights, misfit = target.weigh(F, stand_in=True)
+    if not len(j) or not len(rows := np.flatnonzero(np.isfinite(dot(misfit, misfit) + F[:, 0]))):
         return u, log_p
-    start, F, weights = u[rows], F[rows], weights[rows]
+    start, F, weights, misfit = u[rows], F[rows], weights[rows], misfit[rows]
     if target.steps is None:
         G = exact_jacobian(target, start)[:, :, j]
     else:
@@ -70,12 +70,16 @@ def _solve(target: Target, u: Array, scales: Scales) -> tuple[Array, Array]:
     for _ in range(2):  # again, with those that a bound has stopped held there
         inner = weighted * free[:, None, :]
         norms = np.linalg.norm(inner, axis=1)
-        pull = -apply_transposed(inner, (F + apply(G, x - start[:, j])) * weights)
+        pull = -apply_transposed(inner, misfit + apply(weighted, x - start[:, j]))
         x = x + Curvature.of(inner, x, np.where(norms > 0, 1e-5 * norms, 1.0)).solve(pull)
         x, free = np.clip(x, low[j], high[j]), free & (x > low[j]) & (x < high[j])
         if free.all():
             break
-    solved = target.weigh(F + apply(G, x - start[:, j]))[0]
+    F = F + apply(G, x - start[:, j])
+    if G[:, target.m : target.rows].any():  # the size of the noise follows the curve, not linearly
+        start[:, j] = x
+        F = target.residuals(start)
+    solved = target.height(F)
     better = solved > log_p[rows]
     u[np.ix_(rows[better], j)], log_p[rows[better]] = x[better], solved[better]
     return u, log_p

@@ -4,7 +4,7 @@ A step d minimises |F + G d|^2 + damping |D d|^2 over the parameters that are fr
 the length of each column of G, which makes the step independent of units. It also holds each
 parameter to about its own size, so that one with little effect does not run off to a plateau or to
 a far copy. A step that disappoints is corrected for the curvature that it met, which lets it
-follow a bent valley (Transtrum and Sethna 2012). Inferred noise is reweighted at every point.
+follow a bent valley (Transtrum and Sethna 2012). The weights and misfit are renewed at each point.
 """
 
 from __future__ import annotations
@@ -110,7 +110,8 @@ def descend(
 
 def exact_jacobian(target: Target, u: Array) -> Array:
     """G (k, M, n) from the user's Jacobian, with no weights."""
-    return replace(target, likelihood=KnownNoise(), excluded=None).linearise(u).G
+    plain = KnownNoise() if target.likelihood.least_squares else target.likelihood
+    return replace(target, likelihood=plain, excluded=None).linearise(u).G
 
 
 class _Descents:
@@ -125,9 +126,9 @@ class _Descents:
     ) -> None:
         self.target, self.scales, self.precision, self.held = target, scales, precision, held
         self.u, self.F, self.aims = u.copy(), target.residuals(u), aims
-        self.log_p, self.weights = target.weigh(self.F if aims is None else aims)
+        self.log_p, self.weights, self.misfit = target.weigh(self.F if aims is None else aims)
         if aims is not None:
-            self.weights[:, target.m :] = 0  # the prior has no part in predictions
+            self.weights[:, target.rows :] = 0  # the prior has no part in predictions
             self._weigh(np.arange(len(u)))
         self.G = np.zeros((*self.F.shape, target.n))  # weighted
         self.pull = np.zeros(u.shape)  # the gradient of log p
@@ -166,13 +167,21 @@ class _Descents:
             moved = self._step(rows, G[going], pull[going], norms[going], enough[going])
 
     def _misfit(self, rows: Array, F: Array) -> Array:
-        return (F if self.aims is None else F - self.aims[rows]) * self.weights[rows]
+        """At other values F, under the weights of these rows."""
+        return self.misfit[rows] + (F - self.F[rows]) * self.weights[rows]
+
+    def _fall(self, rows: Array, F: Array, new: Array) -> Array:
+        """Twice the gain in log p at F, whose misfit is `new`; for least squares, a lower bound."""
+        if self.aims is None and not self.target.likelihood.least_squares:
+            return 2 * (self.target.height(F) - self.log_p[rows])
+        return np.fmax(dot(self.misfit[rows] - new, self.misfit[rows] + new), -np.inf)
 
     def _weigh(self, rows: Array) -> None:
         if self.aims is None:
-            self.log_p[rows], self.weights[rows] = self.target.weigh(self.F[rows])
+            weighed = self.target.weigh(self.F[rows])
+            self.log_p[rows], self.weights[rows], self.misfit[rows] = weighed
         else:
-            f = self._misfit(rows, self.F[rows])
+            self.misfit[rows] = f = (self.F[rows] - self.aims[rows]) * self.weights[rows]
             self.log_p[rows] = -dot(f, f) / 2
 
     def _pressed(self, rows: Array) -> Array:
@@ -180,7 +189,7 @@ class _Descents:
         return np.where(pull > 0, u >= self.high, u <= self.low) | (self.blocked[rows] * pull > 0)
 
     def _linearise(self, rows: Array) -> None:
-        u, F, weights = self.u[rows], self.F[rows], self.weights[rows]
+        u, F, weights, misfit = self.u[rows], self.F[rows], self.weights[rows], self.misfit[rows]
         if self.target.steps is None:
             G = exact_jacobian(self.target, u)
         elif self.central:
@@ -188,16 +197,22 @@ class _Descents:
         else:
             sign = np.where(self.pull[rows] < 0, -1.0, 1.0)
             G, self.steps[rows], turned = forward_differences(
-                self.target.residuals, u, F, weights, sign * self.steps[rows], self.scales.at(u)
+                self.target.residuals,
+                u,
+                F,
+                weights,
+                misfit,
+                sign * self.steps[rows],
+                self.scales.at(u),
             )
             ahead = u + sign * self.steps[rows]
             self.blocked[rows] = sign * (turned & (ahead > self.low) & (ahead < self.high))
         self.G[rows] = G = G * weights[:, :, None]
-        self.pull[rows] = -apply_transposed(G, self._misfit(rows, F))
+        self.pull[rows] = -apply_transposed(G, misfit)
 
     def _step(self, rows: Array, G: Array, pull: Array, norms: Array, enough: Array) -> Array:
         """Try a step from each row, and return the rows that moved."""
-        u, f, free = self.u[rows], self._misfit(rows, self.F[rows]), self.scales.linear
+        u, f, free = self.u[rows], self.misfit[rows], self.scales.linear
         size, damping = self.scales.at(u), self.damping[rows]
         restraint = _RESTRAINT * np.sqrt(2 * self.gain[rows])[:, None] / size
         D = np.sqrt(damping)[:, None] * np.hypot(norms, restraint * ~(free & (norms > 0)))
@@ -210,7 +225,7 @@ class _Descents:
         def attempt(points: Array, which: Array) -> tuple[Array, Array, Array]:
             F = self.target.residuals(points)
             new = self._misfit(rows[which], F)
-            return F, new, np.fmax(dot(f[which] - new, f[which] + new), -np.inf)
+            return F, new, self._fall(rows[which], F, new)
 
         F, new, fall = attempt(trial, np.arange(len(rows)))
         poor = np.flatnonzero(fall > -np.inf)
@@ -235,7 +250,8 @@ class _Descents:
         self.damping[rows] = np.maximum(damping * factor, 1e-26)
         moved = rows[good]
         self.u[moved], self.F[moved] = trial[good], F[good]
-        self._weigh(moved)
+        if len(moved):
+            self._weigh(moved)
         return moved
 
     def optima(self) -> Optima:

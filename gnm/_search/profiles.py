@@ -155,16 +155,17 @@ def _falls_as_gaussian(target: Target, mode: Optima, steps: Array, depth: Array)
     reach, here = np.sqrt(2.4 * depth), target.residuals(mode.u)
     if target.likelihood.groups is not None:
         reach = np.sqrt(target.m * np.expm1(reach**2 / target.m))
-    weights, lengths = target.weigh(here)[1], []
+    weights, lengths, heights = target.weigh(here).weights, [], []
     pieces = 1 + len(steps) * target.m // BATCH_SIZE
     for part in np.array_split(reach[:, None] * steps, pieces):
-        rise, half = (
-            (target.residuals(mode.u + share * part) - here) * weights for share in (1, 0.5)
-        )
+        F = target.residuals(mode.u + part)
+        rise, half = (F - here) * weights, (target.residuals(mode.u + part / 2) - here) * weights
+        heights.append(target.height(F))
         lengths.append(np.linalg.norm([rise, 2 * (rise - 2 * half)], axis=2))
     # Where the Gaussian's width was only a guess, the residuals do not rise as it says.
     rise, bend = np.concatenate(lengths, axis=1)
-    return (bend < 0.08 * reach) & (np.abs(rise / reach - 1) < 0.1)
+    fallen = target.likelihood.least_squares or mode.log_p - np.concatenate(heights) > depth / 2
+    return (bend < 0.08 * reach) & (np.abs(rise / reach - 1) < 0.1) & fallen
 
 
 def with_true_widths(target: Target, mode: Optima) -> Optima:

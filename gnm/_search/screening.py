@@ -8,6 +8,7 @@ best fit and redraws a few of its parameters, which finds one missing peak or to
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -97,12 +98,14 @@ def screen(
         top = int(found.log_p.argmax())
         best, best_log_p = found.u[top], found.log_p[top]
         if best_log_p > judged + 1:
-            _, _, constant, _, plausible = assess(target, best, region.data)
+            goodness = assess(target, best, region.data)
+            constant, plausible = goodness.constant, goodness.plausible
             judged = best_log_p
             if not (batch and plausible):
                 scales = scales._replace(linear=find_linear(target, best, scales))
         calls = n * (SETTINGS.search_calls if plausible else SETTINGS.poor_search_calls)
-        if scales.linear.all() and (target.likelihood.groups is None or not len(target.prior.root)):
+        convex = not (target.likelihood.free_scale and len(target.prior.root))
+        if scales.linear.all() and convex and target.likelihood.least_squares:
             break  # there is one optimum
         if model.calls - first_call > min(calls, limit, SETTINGS.hopeless_calls * max(0.6, n / 15)):
             break
@@ -111,9 +114,10 @@ def screen(
 
         count = SETTINGS.screened * min(batch + 1, _LARGEST_BATCH)
         points = region.draw(rng, count, batch + (not plausible and not region.guessed.all()))
-        points = np.where(scales.linear & improper, best, points)
-        fresh = count // 2 if batch and (~scales.linear).sum() > 2 else count
-        points[fresh:] = _redrawn(rng, best, points[fresh:], scales.linear)
+        points = np.where((scales.linear & improper) | target.of_noise, best, points)
+        solved = scales.linear | target.of_noise
+        fresh = count // 2 if batch and (~solved).sum() > 2 else count
+        points[fresh:] = _redrawn(rng, best, points[fresh:], solved)
         points, log_p = solve_linear(target, points, scales)
         each = SETTINGS.descents if fresh == count else SETTINGS.descents // 2
         rows = np.append(
@@ -156,14 +160,15 @@ def _settled(found: Optima, heights: Array, plausible: bool, region: Region, bat
     return bool(agreeing >= SETTINGS.agreement and unseen < SETTINGS.unseen_share)
 
 
-def defined_start(model: Model, region: Region) -> Array | None:
-    """A start in x at which the model is finite, if only what the user left open need change."""
+def defined_start(model: Model, region: Region, misfit: Callable[[Array], float]) -> Array | None:
+    """A start in x at which the misfit of the model's output is finite. No guess changes."""
     rng = np.random.default_rng(0)  # the start identifies a checkpoint, so it follows no seed
     for level in range(len(_LEVELS) * (not region.guessed.all())):
         w = np.where(region.guessed, region.start, region.draw(rng, SETTINGS.screened, level + 1))
         x = region.prior.transform.to_x(w)
         inside, f, *_ = model.evaluate(x, False)
-        squares = np.where(inside & np.isfinite(f).all(axis=1), np.abs(f).max(axis=1), np.inf)
+        sizes = np.array([misfit(row) for row in f])
+        squares = np.where(inside & np.isfinite(sizes), sizes, np.inf)
         if squares.min() < np.inf:
             return x[squares.argmin()]
     return None

@@ -100,12 +100,13 @@ def _with_near_copies(
 def _from_start(target: Target, start: Array, scales: Scales) -> Optima:
     before, ends = target.residuals(start), descend(target, start, scales, FINE).u
     best_fit.check_repeats(target, start, before)
-    if target.likelihood.groups is not None and len(root := target.prior.root):
+    root = target.prior.root
+    if target.likelihood.free_scale and root[:, ~target.of_noise].any():
         # Where data of unknown noise contradict the prior, one mode believes each.
-        data = descend(
-            replace(target, prior=target.prior._replace(root=root / 100)), start, scales
-        ).u
+        weak = target.prior._replace(root=root / np.where(target.of_noise, 1, 100))
+        data = descend(replace(target, prior=weak), start, scales).u
         pull = np.linalg.lstsq(root, target.prior.residuals(data)[0], rcond=None)[0]
+        pull *= ~target.of_noise
         ends = np.vstack([ends, data, np.clip(data - pull, *target.transform.hard_bounds)])
     return finish(target, ends, scales)
 

@@ -1,17 +1,22 @@
 """Started on exact draws, each move leaves the law unchanged, and a broken one does not."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import exact
 from exact import assert_invariant, largest_z, z_limit
 from gnm._approximation.approximation import Approximation, Component
 from gnm._approximation.maps import TriangularMap
 from gnm._approximation.student import student_mixture
+from gnm._density.distributions import StudentT
 from gnm._density.gaussian_prior import gaussian_prior
 from gnm._density.likelihood import InferredNoise
+from gnm._density.noise import Noise
+from gnm._density.scoring import Scored
 from gnm._density.target import Target
 from gnm._density.transform import Transform
 from gnm._kernels import crank_nicolson, curved, differential_evolution, hamiltonian
@@ -125,6 +130,40 @@ def test_law_is_unchanged_with_inferred_noise_and_bounds(move, scale, difference
         target = replace(target, steps=1e-5 * np.array([[1.0, 0.5], [0.0, 1.0]]))
     u = transform.from_w(x)
     assert_invariant(x, target.to_x(advance(MOVES[move](u), target, u)))
+
+
+@cache
+def robust_target():
+    """Student-t noise of free scale, with its last observation an upper limit; and exact draws."""
+    rng, limits = np.random.default_rng(0), -1 * (X[-1] == X)
+    x = rng.normal([1, 1, 0.2], [0.3, 0.5, 0.1], (500_000, 3))
+    x = x[x[:, 2] > 0.02]
+    law = stats.t(3, decay_residuals(x[:, :2]) + Y, x[:, 2:])
+    log_p = np.where(limits, law.logcdf(Y), law.logpdf(Y)).sum(axis=1)
+    x = x[log_p.max() - log_p < rng.standard_exponential(len(x))]
+
+    model = Model(ResidualFunction(lambda p: decay_residuals(p) + Y, decay_jacobian, (), True), 2)
+    model.evaluate(x[:1], False)
+    places, held = {"noise": np.array([0]), "dof": np.array([-1])}, np.array([3.0])
+    noise = Noise("student", StudentT(), places, {"noise": held, "dof": held})
+    prior = gaussian_prior([1, 1, 0.2], np.diag([0.3**-2, 4, 100]), 3)
+    transform = Transform(np.array([-np.inf, -np.inf, 0.02]), np.full(3, np.inf), np.zeros(3))
+    return Target(model, prior, transform, Scored(noise, Y, 1.0, np.zeros(7, int), limits)), x
+
+
+@pytest.mark.parametrize("move", MOVES)
+def test_law_is_unchanged_under_a_likelihood_that_is_not_gaussian(move):
+    target, x = robust_target()
+    assert_invariant(x, advance(MOVES[move](x), target, x))
+
+
+def test_curved_move_needs_the_same_origin_in_its_proposal_density():
+    class Uncentred(Curved):
+        def _log_proposal(self, x, z):
+            return super()._log_proposal(x._replace(origin=x.origin + 0.5), z)
+
+    target, x = robust_target()
+    assert largest_z(x, advance(Uncentred(), target, x)) > 1.5 * z_limit(3)
 
 
 def assert_biased(move, name, k=K):

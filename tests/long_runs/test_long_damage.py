@@ -61,7 +61,7 @@ DAMAGE = {
     "length altered": (lambda data: flipped(data, layout.START + 4), "checksum"),
     "draws altered": (lambda data: flipped(data, len(data) - 20), "checksum"),
     "sent as text": (lambda data: data.replace(b"\r\n", b"\n"), "not a gnm file"),
-    "newer": (lambda data: data[:8] + b"\3" + data[9:], "version 3.* newer gnm"),
+    "newer": (lambda data: data[:8] + b"\77" + data[9:], "version 63.* newer gnm"),
     "a table": (lambda data: b"t,y\n0,1.5\n", "not a gnm file"),
     "other JSON": (lambda data: b'{"cells": []}', "not a gnm file"),
 }

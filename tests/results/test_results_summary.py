@@ -66,7 +66,12 @@ def test_the_summary_says_all_that_the_record_holds():
         notes=["The Jacobian is wrong in a."],
     )
     expected = ["2459000.0123", "0.00012", "e-12", "c = 2.5", "3 observations left out"]
-    expected += ["noise[left]", "0.125", "2 scales inferred", "curved (75% of steps, 90% accepted)"]
+    expected += [
+        "noise[left]",
+        "0.125",
+        "of inferred size (in units of sigma, if that was given); 2 groups",
+        "curved (75% of steps, 90% accepted)",
+    ]
     expected += ["Jacobian is wrong", "only the start's neighbourhood", "Converged", "12,345"]
     page = Page(post._repr_html_())
     for part in expected:
