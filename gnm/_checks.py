@@ -11,6 +11,7 @@ import numpy as np
 from ._types import Array
 
 MAX_PARAMETERS = 5_000
+MAX_SET_PARAMETERS = 200_000
 MAX_RESIDUALS = 10**8
 MAX_JACOBIAN = 5 * 10**8  # entries of one Jacobian: 4 GB
 MAX_STORED = 2 * 10**9  # numbers in the stored draws: 16 GB
@@ -176,6 +177,16 @@ def problem_size(n: int, m: int = 1) -> None:
             f"{m:,} residuals with {n:,} parameters is past the limit of {MAX_RESIDUALS:,} "
             f"residuals and {MAX_JACOBIAN:,} Jacobian entries: bin or average the data"
         )
+
+
+def sets_size(n: int, m: int, width: int) -> None:
+    """The same for many sets, in which each residual depends on `width` parameters."""
+    if n > MAX_SET_PARAMETERS:
+        raise ValueError(
+            f"{n:,} parameters is past the limit of {MAX_SET_PARAMETERS:,} for many data sets: "
+            "share some of them, or fit fewer sets"
+        )
+    problem_size(width, m)
 
 
 def stored_size(draws: float, n: int, remedy: str) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
 
@@ -13,14 +13,18 @@ import numpy as np
 from . import _checks
 from ._data.marks import read_sigma_x
 from ._data.observations import Observations
+from ._data.sets import read_by
 from ._data.signature import Parameters, argument_names, by_name, read_parameters, takes_any_name
 from ._density.priors import Prior, build_prior
 from ._density.scoring import SLOPE_STEP
 from ._likelihoods import of_curve
 from ._model.curve import Curve
+from ._model.set_curve import SetCurve
 from ._noise_plan import NoisePlan
 from ._results.bends import check_bends
-from ._solve import solve
+from ._set_plan import SetPlan
+from ._solve import Problem, solve
+from ._structure import of_labels
 from ._types import Array, PathLike
 
 if TYPE_CHECKING:
@@ -60,6 +64,9 @@ def fit(
     groups: Any = None,
     censored: Any = None,
     sigma_x: Any = None,
+    by: Any = None,
+    local: Sequence[str] = (),
+    pooled: Sequence[str] = (),
     vectorized: bool = False,
     ess: float = 2000,
     max_calls: float | None = None,
@@ -127,6 +134,15 @@ def fit(
     sigma_x : float or array, optional
         The standard deviation of `xdata`. It adds to the noise through the slope of the curve,
         which is exact for a line.
+    by : array, optional
+        The label of each observation's data set. `f` is then the model of one set, and gets that
+        set's rows of `xdata`. One pass over all the sets counts as one call.
+    local : list of str, optional
+        The parameters that have a value for each set, ``name[label]``. The rest are shared.
+    pooled : list of str, optional
+        Parameters whose values come from a normal population. Its ``name.mean`` and ``name.sd``
+        are sampled too, under flat priors. An entry of `p0`, `bounds` or `prior` under a bare name
+        goes to every set, and one under any of these names to that parameter alone.
     vectorized : bool
         Whether `f` and `jac` take k points at once, which is faster. Each parameter then
         arrives as a column (k, 1), or (k, 1, 1) for an image, and `f` returns (k, m).
@@ -165,7 +181,7 @@ def fit(
 
     See Also
     --------
-    fit_residuals : The same for any vector of residuals, such as those of several data sets.
+    fit_residuals : The same for any vector of residuals.
 
     Examples
     --------
@@ -188,15 +204,20 @@ def fit(
     plan = NoisePlan(default if noise is None else noise, sigma is not None, argument_names(f))
     if plan.kind == "infer" and takes_any_name(f):  # then p0 and fixed name the model's own
         plan.taken |= {*(by_name(p0) or ()), *(by_name(fixed) or ())}
-    named = by_name(p0)
-    p0, fixed = plan.take("p0", p0), plan.take("fixed", fixed)
-    bounds, prior = plan.take("bounds", bounds), plan.take("prior", prior)
-    if named and not by_name(p0):
-        p0 = None
+    sets, named = (
+        SetPlan(by, local, pooled, [] if takes_any_name(f) else argument_names(f)),
+        by_name(p0),
+    )
+    p0, fixed, bounds, prior = (
+        sets.take(option, plan.take(option, value))
+        for option, value in (("p0", p0), ("fixed", fixed), ("bounds", bounds), ("prior", prior))
+    )
+    p0, periodic = None if named and not by_name(p0) else p0, sets.take("periodic", periodic)
     mentioned = [
         name for given in (bounds, prior, periodic) if isinstance(given, Mapping) for name in given
     ]
-    parameters, given, suggested = read_parameters(f, p0, fixed, mentioned)
+    parameters, given, suggested = read_parameters(f, p0, fixed, [*mentioned, *sets.own])
+    _checks.problem_size(len(parameters.free))
     free_bounds = _free_bounds(bounds, parameters)
     _checks.not_pairs(free_bounds)
     free_prior = build_prior(
@@ -205,34 +226,50 @@ def fit(
         _without_fixed(prior, parameters),
         _without_fixed(periodic, parameters),
     )
-    x0 = _start(free_prior, given, suggested)
-    data = Observations(xdata, ydata, sigma, groups)
-    _checks.problem_size(len(x0), data.residuals)
-    curve = Curve(f, jac, data, parameters, bool(vectorized))
+    x0, data = _start(free_prior, given, suggested), Observations(xdata, ydata, sigma, groups)
+    guessed = np.array([name in given or name in suggested for name in parameters.free])
+    held = {name: float(value) for name, value in parameters.fixed.items()}
     shifts = [] if sigma_x is None else read_sigma_x(sigma_x, data)
-    stated = of_curve(plan, data, len(x0), censored, bool(shifts))
+    structure, of_set = None, None
+    if by is None:
+        curve, fitted = Curve(f, jac, data, parameters, bool(vectorized)), len(x0)
+        starts = _free_entries(starts, parameters)
+    else:
+        labels, numbers = read_by(by, data)
+        whole = sets.expand(labels, parameters, free_prior, prior, x0, guessed)
+        every = Parameters(whole.prior.names[: whole.of_model], {}, [])
+        own = parameters, whole.about, numbers, whole.table, whole.constants
+        curve = SetCurve(f, jac, data, every, bool(vectorized), *own)
+        places = [parameters.free.index(name) for name in whole.about.pooled]
+        curve.pooled_bounds = [(free_prior.low[j], free_prior.high[j]) for j in places]
+        x0, guessed, held, fitted = (
+            whole.x0,
+            whole.guessed,
+            held | whole.fixed,
+            whole.of_model - whole.pooled.size,
+        )
+        of_set = np.tile(numbers[data.kept], data.parts)
+        structure = of_labels(whole, of_set, data, starts)
+        free_prior = whole.prior if structure else whole.prior.dense(np.arange(len(x0)))
+    if structure is None:
+        _checks.problem_size(len(x0), data.residuals)
+    stated = of_curve(plan, data, fitted, censored, bool(shifts), structure is not None, of_set)
     curve.raw, curve.shifts = stated.raw, [SLOPE_STEP * shift for shift in shifts]
     options = {
         "ess": ess,
         "max_calls": max_calls,
         "chains": chains,
-        "starts": _free_entries(starts, parameters),
+        "starts": starts,
         "seed": seed,
         "progress": progress,
         "checkpoint": checkpoint,
         "workers": workers,
         "executor": executor,
     }
-    post = solve(
-        curve,
-        x0,
-        free_prior,
-        noise=lambda outputs: stated,
-        fixed={name: float(value) for name, value in parameters.fixed.items()},
-        curve=curve,
-        guessed=np.array([name in given or name in suggested for name in parameters.free]),
-        options=options,
+    problem = Problem(
+        curve, x0, free_prior, lambda *_: stated, held, curve, guessed, structure, bool(structure)
     )
+    post = solve(problem, options)
     if shifts:
         check_bends(post._record, curve, stated.likelihood)
     return post

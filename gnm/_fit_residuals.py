@@ -16,7 +16,8 @@ from ._messages import add_note, warn
 from ._model.functions import Output, ResidualFunction
 from ._noise_plan import NoisePlan
 from ._results.posterior import Posterior
-from ._solve import solve
+from ._solve import Problem, solve
+from ._structure import of_sparsity
 from ._types import Array
 
 _ADVICE = {
@@ -54,6 +55,7 @@ def fit_residuals(
     x0: ArrayLike | Mapping[str, float],
     *,
     jac: Callable[..., Any] | None = None,
+    jac_sparsity: Any = None,
     args: tuple[Any, ...] = (),
     names: Sequence[str] | None = None,
     bounds: Any = None,
@@ -78,6 +80,10 @@ def fit_residuals(
     jac : callable, optional
         ``jac(x, *args)`` gives the Jacobian ``(m, n)``. By default, and where it proves wrong,
         differences are used.
+    jac_sparsity : array or sparse matrix (m, n), optional
+        Where the Jacobian can be nonzero, as in SciPy. gnm finds that by itself, from `jac` or at
+        one call for each parameter, and works by blocks if it is the pattern of many data sets.
+        A pattern that proves wrong gets a warning, and is dropped.
     args : tuple, optional
         Further arguments of `fun` and `jac`.
     names : sequence of str, optional
@@ -134,13 +140,23 @@ def fit_residuals(
     own = _names(names, len(start))
     check_for_residuals(plan := NoisePlan(noise, True, own))
     bounds, prior = plan.take("bounds", bounds), plan.take("prior", prior)
-    return solve(
+    sparse = jac_sparsity is not None or jac is not None
+    if sparse:
+        _checks.sets_size(len(start), 1, 1)
+    else:
+        _checks.problem_size(len(start))
+    whole = build_prior(own, bounds, prior, periodic)
+    problem = Problem(
         _Residuals(fun, jac, tuple(args), bool(vectorized)),
         start,
-        build_prior(own, bounds, prior, periodic),
-        noise=lambda m: of_residuals(plan, groups, m, len(start)),
-        options=options,
+        whole,
+        lambda m, carried: of_residuals(plan, groups, m, len(start), carried),
+        structure=None
+        if plan.kind == "correlated"
+        else of_sparsity(jac_sparsity, options.get("starts"), whole),
+        sparse=sparse,
     )
+    return solve(problem, options)
 
 
 def _names(names: Sequence[str] | None, n: int) -> list[str]:

@@ -86,10 +86,13 @@ def check_for_residuals(plan: NoisePlan) -> None:
         )
 
 
-def of_residuals(plan: NoisePlan, groups: Any, m: int, n: int) -> Stated:
-    """For residuals that are already divided by any sigma."""
+def of_residuals(plan: NoisePlan, groups: Any, m: int, n: int, carried: bool = False) -> Stated:
+    """For residuals that are already divided by any sigma.
+
+    With `carried`, the chains carry even a scale that could be integrated out.
+    """
     group, labels = _groups(plan, groups, m, n)
-    if plan.integrable:
+    if plan.integrable and not carried:
         return _integrated(plan, group, labels)
     times = None
     if plan.kind == "correlated":
@@ -102,16 +105,22 @@ def of_residuals(plan: NoisePlan, groups: Any, m: int, n: int) -> Stated:
 
 
 def of_curve(
-    plan: NoisePlan, data: Observations, n: int, censored: Any, sigma_x: bool, carried: bool = False
+    plan: NoisePlan,
+    data: Observations,
+    n: int,
+    censored: Any,
+    sigma_x: bool,
+    carried: bool,
+    sets: Array | None,
 ) -> Stated:
-    """With `carried`, the chains carry even a scale that could be integrated out."""
+    """`sets` has the data set of each residual. Correlated noise does not join two sets."""
     limits = None if censored is None else marks.read_limits(censored, data.shape, data.kept)
     _check_combination(plan.kind, data, limits is not None, sigma_x)
     group, labels = _groups(plan, data.residual_labels, data.residuals, n)
     if plan.integrable and limits is None and not sigma_x and not carried:
         return _integrated(plan, group, labels)
     if data.has_covariance:
-        return of_residuals(plan, data.residual_labels, data.residuals, n)
+        return of_residuals(plan, data.residual_labels, data.residuals, n, True)
 
     y, more = data.as_parts(data.y[None, data.kept])[0], dict[str, Any]()
     if plan.kind in _COUNTS:
@@ -122,6 +131,7 @@ def of_curve(
         marks.check_positive(data)
     elif plan.kind == "correlated":
         more["times"] = marks.read_times(plan.setting.times, data.shape, data.kept)
+        more["sets"] = sets
     sd = np.tile(data.sd[data.kept], data.parts)
     relative = data.has_sigma or plan.kind == "lognormal"
     size = float(np.abs(y).max()) or 1.0
@@ -151,11 +161,12 @@ def _scored(
     data: Observations | None = None,
     trials: Array | None = None,
     times: Array | None = None,
+    sets: Array | None = None,
 ) -> Stated:
     kind: type[Scored] = Scored
     more: dict[str, Any] = {}
     if times is not None:
-        before, gaps = series(times, group)
+        before, gaps = series(times, group if sets is None else sets * len(labels) + group)
         marks.check_gaps(gaps, before, data)
         kind, more = Serial, {"before": before, "gaps": gaps}
         scales = scales._replace(times=(np.median(gaps[np.isfinite(gaps)]), np.ptp(times)))

@@ -39,6 +39,10 @@ class Options(NamedTuple):
             return int(self.max_calls)
         return 500 * max(self.ess, 2000) * (1 if has_jacobian else 1 + n // 4)
 
+    def sets_budget(self) -> int:
+        """The same for many sets, where a sweep takes two calls however many there are."""
+        return int(self.max_calls or 150 * max(self.ess, 2000))
+
     def chain_counts(self, m: int, n: int) -> tuple[int, int]:
         """The chains that sample and that explore. Each may hold a Jacobian, which bounds them."""
         most = max(4, BATCH_SIZE // ((m + n) * n))

@@ -241,11 +241,11 @@ class sampler:
         others = np.unique(self._x_0, axis=0)
         if options.get("starts") is None and len(others) > 1:
             options["starts"] = others
-        from ._solve import solve  # `sample` alone has no use for warm-up
+        from ._solve import Problem, solve  # `sample` alone has no use for warm-up
 
         prior = build_prior(default_names(self._n), None, self._chains.target.prior)
         model = dataclasses.replace(self._function, tolerant=True)
-        return solve(model, self._x_0[0], prior, options=options, is_fit=False)
+        return solve(Problem(model, self._x_0[0], prior, is_fit=False), options)
 
     def burn(self, n_burned: int) -> None:
         """Drop the first `n_burned` draws of each chain. The counters stay as they are."""

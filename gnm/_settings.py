@@ -55,6 +55,10 @@ class Settings:
     # A plateau that goes on for this many sds under a flat prior makes the posterior improper.
     endless: float = 1e4
 
+    # Up to so many parameters, data sets without populations are sampled as one dense problem.
+    # That takes about as many calls, and follows bent ridges and modes better.
+    most_dense: int = 24
+
     # Approximation
     # A wide Student-t with these degrees of freedom, scale and share bounds p / q beyond the
     # points of each component.

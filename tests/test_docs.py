@@ -39,6 +39,7 @@ def blocks(page):
 def test_the_code_runs(page, tmp_path, monkeypatch):
     """A block must converge, unless a comment in it says "# warns"."""
     monkeypatch.chdir(tmp_path)
+    (tmp_path / "images").mkdir()
     namespace = {"__name__": "__main__"}
     try:
         for block in blocks(page):

@@ -155,8 +155,15 @@ def test_line_with_outliers(run):
     assert_picture("line_with_outliers.png")
 
 
+@pytest.mark.slow
+def test_population(run):
+    truth = {"log_ka.mean": 0.45, "log_ka.sd": 0.6, "log_v.sd": 0.15, "noise": 0.7}
+    assert_recovers(run("population"), truth)
+    assert_picture("population.png")
+
+
 def test_global_fit(run):
-    noise = {"noise[285 K]": 0.02, "noise[300 K]": 0.08, "noise[315 K]": 0.04}
+    noise = {"noise[280 K]": 0.02, "noise[290 K]": 0.08, "noise[300 K]": 0.04}
     assert_recovers(run("global_fit"), {"rate": 0.2, "energy": 50, **noise})
     assert_picture("global_fit.png")
 

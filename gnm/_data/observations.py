@@ -203,6 +203,11 @@ class Observations:
     def has_covariance(self) -> bool:
         return self._inverse_root is not None
 
+    def joins(self, sets: Array) -> bool:
+        """Whether the covariance correlates kept observations of different sets."""
+        root = self._inverse_root
+        return root is not None and bool(root[sets[:, None] != sets].any())
+
     @property
     def residual_labels(self) -> Array | None:
         return None if self.labels is None else np.tile(self.labels[self.kept], self.parts)

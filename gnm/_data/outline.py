@@ -19,11 +19,13 @@ class Outline(NamedTuple):
     observations: Observations
 
 
-def outline(data: Observations) -> Outline:
+def outline(data: Observations, sets: Array | None = None) -> Outline:
     kept, order = len(data.kept), np.arange(len(data.kept))
     columns = _columns(data.x, len(data.called))
     if len(columns) == 1:
         order = np.argsort(data.of_kept(columns[0], 0), kind="stable")
+    if sets is not None:
+        order = order[np.argsort(sets[data.kept][order], kind="stable")]
     ranges = []
     for column in columns:
         values = np.unique(column[np.isfinite(column)])

@@ -19,11 +19,18 @@ class GaussianPrior(NamedTuple):
     def residuals(self, x: Array) -> Array:
         return (x - self.mean) @ self.root.T
 
+    @property
+    def diagonal(self) -> bool:
+        """Whether the parameters are independent."""
+        return bool((np.count_nonzero(self.root, axis=1) == 1).all())
+
     def flat(self) -> Array:
         """Which parameters lie partly in a direction that the prior leaves free."""
         rank, n = self.root.shape
         if rank in (0, n):
             return np.full(n, rank == 0)
+        if self.diagonal:
+            return ~self.root.any(axis=0)
         scale = np.linalg.norm(self.root, axis=0)
         basis = np.linalg.qr((self.root / np.where(scale > 0, scale, 1.0)).T)[0]
         return (basis * basis).sum(axis=1) < 1 - _ROUNDING

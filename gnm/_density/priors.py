@@ -178,7 +178,6 @@ def build_prior(
 ) -> Prior:
     """With `mapped`, even a normal or uniform prior becomes a map, so that no bound is met."""
     n = len(names)
-    _checks.problem_size(n)
     low, high = _bounds(names, bounds)
     periods = _periods(names, periodic, low, high)
     gaussian, quantiles = flat_prior(n), {}
@@ -201,7 +200,8 @@ def build_prior(
                 mean[j], root[j] = distribution.mean(), 1 / distribution.std()
             elif kind != "uniform" or mapped:
                 quantiles[j], root[j] = quantile, 1.0
-        gaussian = GaussianPrior(mean, np.diag(root)[root > 0])
+        rows = np.flatnonzero(root)[:, None]
+        gaussian = GaussianPrior(mean, root[rows] * (np.arange(n) == rows))
     elif isinstance(prior, tuple | list) and len(prior) == 2:
         gaussian = gaussian_prior(prior[0], prior[1], n)
     elif prior is not None:

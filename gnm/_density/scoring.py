@@ -115,7 +115,7 @@ class Scored(Likelihood):
     def log_constant(self) -> float:
         return self.constant
 
-    def weigh(self, F: Array, squares: Array) -> tuple[Array | None, Array]:
+    def weigh(self, F: Array, squares: Array) -> tuple[Array, Array]:
         distribution, channels = self.noise.distribution, self.split(F)
         (low, high), mu = distribution.domain, channels[0]
         here, weights, scores = self.log_terms(channels), [], []
@@ -161,7 +161,7 @@ class Scored(Likelihood):
         excess = np.maximum(2 * steps, -0.99)  # the mean square, less one
         return np.where(np.abs(excess) > 1e-9, excess / np.log1p(excess), 1)[:, self.group]
 
-    def stand_in(self, F: Array, squares: Array) -> tuple[Array | None, Array]:
+    def stand_in(self, F: Array, squares: Array) -> tuple[Array, Array]:
         """Weighted least squares in the locations, with the weights of a good fit."""
         distribution, (mu, *others) = self.noise.distribution, self.split(F)
         nearest, information = distribution.nearest(self.y), np.zeros_like(F)

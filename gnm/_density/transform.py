@@ -18,6 +18,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -50,6 +51,23 @@ class Transform:
         """The bounds on u."""
         soft = self.scale > 0
         return np.where(soft, -np.inf, self.low), np.where(soft, np.inf, self.high)
+
+    @cached_property
+    def _maps(self) -> list[tuple[Any, Quantile]]:
+        """Each map, with the column or the columns that share it."""
+        columns: dict[Quantile, list[int]] = {}
+        for j, quantile in self.quantiles.items():
+            columns.setdefault(quantile, []).append(j)
+        return [(j if len(j) > 1 else j[0], quantile) for quantile, j in columns.items()]
+
+    def of(self, columns: Array) -> Transform:
+        """For some of the parameters."""
+        places = list(enumerate(columns.tolist()))
+        quantiles = {i: self.quantiles[j] for i, j in places if j in self.quantiles}
+        periods = {i: self.periods[j] for i, j in places if j in self.periods}
+        return Transform(
+            self.low[columns], self.high[columns], self.scale[columns], quantiles, periods
+        )
 
     def within_bounds(self, u: Array) -> Array:
         low, high = self.hard_bounds
@@ -105,13 +123,13 @@ class Transform:
 
     def to_x(self, w: Array) -> Array:
         x = w.copy() if self.quantiles else w
-        for j, quantile in self.quantiles.items():
+        for j, quantile in self._maps:
             x[:, j] = quantile.value(w[:, j])
         return x
 
     def from_x(self, x: Array) -> Array:
         w = x.copy()
-        for j, quantile in self.quantiles.items():
+        for j, quantile in self._maps:
             w[:, j] = quantile.score(x[:, j])
         return w
 
@@ -134,7 +152,7 @@ class Transform:
     def x_slope(self, w: Array, x: Array) -> Array:
         """dx/dw, (k, n)."""
         slope = np.ones_like(w)
-        for j, quantile in self.quantiles.items():
+        for j, quantile in self._maps:
             slope[:, j] = quantile.slope(w[:, j], x[:, j])
         return slope
 

@@ -76,7 +76,7 @@ class UserLikelihood(Scored):
             score, observed = np.where(known, [score, observed], near)
         return score, observed
 
-    def weigh(self, F: Array, squares: Array) -> tuple[Array | None, Array]:
+    def weigh(self, F: Array, squares: Array) -> tuple[Array, Array]:
         channels = self.split(F)
         here = self.log_terms(channels)
         score, observed = self._derivatives(channels, 0, here)
@@ -97,7 +97,7 @@ class UserLikelihood(Scored):
             scores.append((total / sizes)[:, self.group])
         return as_misfit(np.hstack(weights), np.hstack(scores))
 
-    def stand_in(self, F: Array, squares: Array) -> tuple[Array | None, Array]:
+    def stand_in(self, F: Array, squares: Array) -> tuple[Array, Array]:
         weights, misfit = np.zeros((2, *F.shape))
         errors = F[:, : len(self.y)] - self.y
         weights[:, : len(self.y)] = unit = 1 / (np.abs(errors).mean(axis=1, keepdims=True) + 1e-300)

@@ -6,11 +6,12 @@ import numpy as np
 
 from .._messages import listing, point_text
 from .._search.findings import Findings
+from .._search.set_search import SetFindings
 from .._types import Array
 from .job import Job
 
 
-def poor_start(job: Job, found: Findings) -> bool:
+def poor_start(job: Job, found: Findings | SetFindings) -> bool:
     """Whether a fit is so poor that the search has probably missed a better one."""
     searched_all = job.starts is None and not job.prior.improper().any()
     return job.is_fit and found.goodness.poor and not searched_all
@@ -34,7 +35,7 @@ def better_start(job: Job) -> str:
     return f"Give a start nearer the answer, or bounds on {free}, so that gnm can search them."
 
 
-def stopped(job: Job, found: Findings) -> str:
+def stopped(job: Job, found: Findings | SetFindings) -> str:
     """Why a run has ended early, of its own accord."""
     if poor_start(job, found):
         where = point_text(job.prior.names, found.best)

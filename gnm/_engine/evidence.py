@@ -28,9 +28,9 @@ from .._settings import SETTINGS
 from .._types import Array
 from .sampling import revisit
 
-_AIM, _RELIABLE = 0.012, 0.1  # standard errors
+AIM, _RELIABLE = 0.012, 0.1  # standard errors
 _FIRST = 1000  # draws on each side
-DEFAULT_CALLS, _FEWEST_CALLS = 64_000, 200
+DEFAULT_CALLS, FEWEST_CALLS = 64_000, 200
 
 
 @dataclass(frozen=True)
@@ -52,18 +52,15 @@ class Evidence:
         constant += target.likelihood.log_constant() + target.transform.bound_log_constant()
         if self.draws.shape[1] < 4 * diagnostics.FEWEST_DRAWS:
             raise ValueError("the run has too few draws for an evidence: raise max_calls")
-        if calls < _FEWEST_CALLS:
+        if calls < FEWEST_CALLS:
             raise ValueError(
-                f"max_calls must be at least {_FEWEST_CALLS} for an evidence, got {calls}"
+                f"max_calls must be at least {FEWEST_CALLS} for an evidence, got {calls}"
             )
         with np.errstate(all="ignore"):
             value, error = self._estimate(
                 np.random.default_rng(self.seed), target.model.calls + calls
             )
-        if not self.converged or not error < _RELIABLE:
-            cause = f"its standard error is {error:.2g}: raise ess, or this method's max_calls"
-            cause = cause if self.converged else "the run has not converged"
-            warn(f"the evidence is unreliable, since {cause}", ConvergenceWarning)
+        doubt(self.converged, error)
         return value + constant, error
 
     def _estimate(self, rng: np.random.Generator, limit: int) -> tuple[float, float]:
@@ -86,9 +83,9 @@ class Evidence:
             at_q = np.append(at_q, trials.log_p - q.log_density(trials.u))
             value, error = bridge(at_p, np.where(np.isfinite(at_q), at_q, -np.inf))
             most = (limit - model.calls + count) // 2
-            if error <= _AIM or most < 1.5 * count:
+            if error <= AIM or most < 1.5 * count:
                 return value, error
-            count = int(min(count * np.clip(1.2 * (error / _AIM) ** 2, 1.5, 8), most))
+            count = int(min(count * np.clip(1.2 * (error / AIM) ** 2, 1.5, 8), most))
             if at_p.size < draws[:, :, 0].size:
                 at_p = self._weights(q, draws, count)
 
@@ -113,6 +110,13 @@ class Evidence:
         # A draw that rounding has put exactly on a bound cannot be mapped back.
         log_w[~np.isfinite(state.log_p)] = np.median(log_w[np.isfinite(state.log_p)])
         return log_w.reshape(len(draws), -1)
+
+
+def doubt(converged: bool, error: float) -> None:
+    if not converged or not error < _RELIABLE:
+        cause = f"its standard error is {error:.2g}: raise ess, or this method's max_calls"
+        cause = cause if converged else "the run has not converged"
+        warn(f"the evidence is unreliable, since {cause}", ConvergenceWarning)
 
 
 def bridge(at_p: Array, at_q: Array) -> tuple[float, float]:

@@ -14,7 +14,7 @@ from .record import Description
 
 class Job(NamedTuple):
     description: Description
-    target: Target  # with hard bounds and no differences
+    target: Target  # with hard bounds and no differences; a `SetTarget` for a `SetRun`
     prior: Prior
     x0: Array  # (n,)
     guessed: Array  # (n,) whether the user gave that entry of x0

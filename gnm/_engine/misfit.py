@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from .._messages import listing
 from .._search.findings import Findings
+from .._search.set_search import SetFindings
 from .._search.symptoms import Symptoms
 from .advice import better_start, poor_start
 from .job import Job
@@ -11,15 +12,11 @@ from .job import Job
 _NAMED_OUTLIERS = 6
 
 
-def _freedom(job: Job) -> int:
-    return job.target.m - len(job.description.names)
-
-
-def figure(job: Job, found: Findings) -> str:
+def figure(job: Job, found: Findings | SetFindings) -> str:
     """The figure of fit."""
     if (symptoms := found.symptoms) is None:
         return ""
-    name, value, dof = symptoms.statistic, symptoms.value, _freedom(job)
+    name, value, dof = symptoms.statistic, symptoms.value, symptoms.freedom
     if name == "rms residual":
         explained = f", R^2 {symptoms.explained:.6g}" if symptoms.explained > -1 else ""
         return f"{name} {value:.3g}{explained}"
@@ -31,7 +28,7 @@ def figure(job: Job, found: Findings) -> str:
     )
 
 
-def warnings(job: Job, found: Findings) -> list[str]:
+def warnings(job: Job, found: Findings | SetFindings) -> list[str]:
     """What the user should hear of even when the run has converged."""
     if not job.is_fit:
         return []
@@ -44,10 +41,10 @@ def warnings(job: Job, found: Findings) -> list[str]:
         )
     elif goodness.poor:
         messages.append(_structure(job, goodness.correlation) + start)
-    return messages + ([] if found.symptoms is None else _size(job, found.symptoms))
+    return messages + ([] if found.symptoms is None else _size(found.symptoms))
 
 
-def _size(job: Job, symptoms: Symptoms) -> list[str]:
+def _size(symptoms: Symptoms) -> list[str]:
     """On noise of a stated size that the residuals contradict."""
     from scipy.special import chdtr
 
@@ -62,7 +59,7 @@ def _size(job: Job, symptoms: Symptoms) -> list[str]:
             f"that of {symptoms.kind} noise, or the model does not fit. The error bars are then "
             f"too small. {remedy}"
         ]
-    if symptoms.statistic != "chi-square" or (dof := _freedom(job)) < 3:
+    if symptoms.statistic != "chi-square" or (dof := symptoms.freedom) < 3:
         return []
     ratio, below = symptoms.value / dof, chdtr(dof, symptoms.value)
     if not ((ratio > 1.5 and below > 0.999) or (ratio < 1 / 4 and below < 0.002)):
@@ -85,7 +82,7 @@ def _structure(job: Job, correlation: float) -> str:
     )
 
 
-def notes(job: Job, found: Findings) -> list[str]:
+def notes(job: Job, found: Findings | SetFindings) -> list[str]:
     """On a fit that follows the data, but whose noise is not as stated."""
     goodness, symptoms, remarks = found.goodness, found.symptoms, []
     if not job.is_fit:

@@ -11,6 +11,7 @@ from typing import Any
 from .._model.functions import Output
 from .._types import Array
 from .run import Run
+from .set_run import SetRun
 
 _BAR_SECONDS, _LINE_SECONDS = 0.1, 30.0
 
@@ -32,7 +33,7 @@ def _size() -> dict[str, Any]:
 class Progress:
     """Stands between the model and its `Runner`, so that it moves while a slow unit goes on."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run | SetRun) -> None:
         self._run, self._model = run, run.job.target.model
         self._inner, self._model.runner = self._model.runner, self
         self._bar: Any = None

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._data.sets import Sets
 from .._messages import unused
 from .._types import Array
 
@@ -20,6 +21,7 @@ class Description(NamedTuple):
     dropped: int  # observations left out as NaN or masked
     noise_names: list[str] | None = None  # None where they are an inferred scale for each group
     noise_text: str = ""
+    sets: Sets | None = None
 
     @property
     def of_noise(self) -> list[str]:
@@ -66,7 +68,7 @@ class Record(NamedTuple):
     modes: list[Mode]  # heaviest first; at least one
     starts: int  # further starting points that the user asked for
     evidence: list[float] | None = None  # the log evidence and its error, once computed
-    searched: str = "start"  # the whole "prior", a "wide" region, or around the "start" and starts
+    searched: str = "start"  # the "prior", a "wide" region, each of the "sets", or the "start"
     copies: int = 0  # of the fit that were found, and are not sampled
     labels: Array | None = None  # (chains, draws) the number of each draw's mode, or -1
     figure: str = ""  # of the best fit's quality

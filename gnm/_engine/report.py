@@ -10,9 +10,12 @@ from . import advice, misfit
 from .record import Mode, Record, Verdict
 from .run import Run
 from .sampling import move_uses
+from .set_run import SetRun
 
 
-def warnings(run: Run) -> list[str]:
+def warnings(run: Run | SetRun) -> list[str]:
+    if isinstance(run, SetRun):
+        return run.warnings()
     found = run.stage.found
     if found is None:
         return []
@@ -23,8 +26,10 @@ def warnings(run: Run) -> list[str]:
     )
 
 
-def outline(run: Run) -> Record:
+def outline(run: Run | SetRun) -> Record:
     """The record of an unfinished run, without draws and at no cost."""
+    if isinstance(run, SetRun):
+        return run.outline()
     job, (found, _, cycle, now, *_) = run.job, run.stage
     n, model, starts = len(job.description.names), job.target.model, job.starts
     unknown, notes = (
@@ -52,8 +57,10 @@ def outline(run: Run) -> Record:
     )
 
 
-def record(run: Run) -> Record:
+def record(run: Run | SetRun) -> Record:
     """The result as it stands."""
+    if isinstance(run, SetRun):
+        return run.record()
     if run.finished is not None:
         return run.finished
     job, found, result = run.job, run.stage.found, outline(run).with_rows(run.trace.draws)

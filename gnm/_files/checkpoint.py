@@ -15,6 +15,7 @@ from .._arrays.trace import Trace, assemble
 from .._engine import report
 from .._engine.record import Record
 from .._engine.run import Run, Stage
+from .._engine.set_run import SetRun, SetStage
 from .._messages import warn
 from .._types import Array, PathLike
 from . import engine_state, identity, migration, run_file, saves
@@ -25,10 +26,14 @@ from .writer import Frames, Writer
 SAVE_SECONDS = 2.0
 
 
+class DenseCheckpoint(Exception):
+    """The file holds a run without blocks, which must go on as one."""
+
+
 class _Snapshot(NamedTuple):
     """A run between two units. It copies nothing: records are immutable and traces only grow."""
 
-    stage: Stage
+    stage: Stage | SetStage
     trace: Trace
     rows: Array
     counters: dict[str, Any]
@@ -37,7 +42,11 @@ class _Snapshot(NamedTuple):
 class Checkpoint:
     """Holds the file while the run goes on. A file that exists puts the run where it had got to."""
 
-    def __init__(self, path: PathLike, run: Run, marks: dict[str, Any]) -> None:
+    def __init__(
+        self, path: PathLike, run: Run | SetRun, marks: dict[str, Any], anew: bool = False
+    ) -> None:
+        """With `anew`, it replaces a file of this same call."""
+        self._keys = engine_state.SET_KEYS if isinstance(run, SetRun) else engine_state.KEYS
         self._run, self._model, self._name = run, run.job.target.model, path
         self._marks, self._compactor = marks, saves.Compactor()
         self._entries: list[Any] = []
@@ -46,7 +55,7 @@ class Checkpoint:
         self._full = self._journaled = self._outdated = False
         self._writer = Writer(path)
         try:
-            if self._writer.found:
+            if self._writer.found and not anew:
                 self._resume()
             else:
                 self._writer.create(self._frames(self._snapshot(), None))
@@ -96,7 +105,7 @@ class Checkpoint:
         }
         if old is None:
             values.update(kind="run", identity=self._marks)
-        for i, key in enumerate(engine_state.KEYS):
+        for i, key in enumerate(self._keys):
             if old is None or new.stage[i] is not old.stage[i]:
                 values[key] = engine_state.flatten(new.stage[i])
         at = old.rows.shape[1] if old is not None and old.trace is new.trace else 0
@@ -140,6 +149,9 @@ class Checkpoint:
         run, name, model = self._run, self._name, self._model
         with interpreting(name):
             latest, trace, self._entries, end = saves.read(name, "run", journal=True)
+            guessed = isinstance(run, SetRun) and not run.target.blocks.trusted
+            if guessed and "identity" in latest and self._keys[0] not in latest:
+                raise DenseCheckpoint
             identity.compare(name, latest.get("identity"), len(trace.draws), self._marks)
             self._marks = self._marks | latest["identity"]
             job = run.job._replace(chains=len(trace.draws))
@@ -147,8 +159,13 @@ class Checkpoint:
             calls, not_finite = map(int, latest["counts"])
             raised, first_error = latest.get("errors", [0, ""])
             errors, finished, check = (int(raised), str(first_error)), None, None
-            self._outdated = engine_state.KEYS[0] not in latest
-            if self._outdated:
+            self._outdated = self._keys[0] not in latest
+            stage: Any
+            if isinstance(run, SetRun):
+                stage = SetStage(*(engine_state.rebuild(latest[key]) for key in self._keys))
+                if stage.found is not None and (now := stage.sampling or stage.warm):
+                    check = stage.found.shape(job.target), now.chains
+            elif self._outdated:
                 trace = assemble([trace.draws[:, :, : run.trace.draws.shape[2]]])  # no mode numbers
                 stage, check = Stage(kept=trace.length), migration.chains_of(latest, job.target)
                 stored = run_file.restored(latest["result"], trace.draws)

@@ -13,12 +13,16 @@ import numpy as np
 from .._approximation.approximation import Approximation, Component
 from .._approximation.maps import TriangularMap
 from .._approximation.sample import WeightedSample
+from .._approximation.set_mixture import SetMixture
 from .._approximation.student import StudentMixture
+from .._density.block_curvature import StandIn
 from .._density.curvature import Curvature
 from .._density.target import State
 from .._engine.exploration import Move
 from .._engine.importance import Evaluations, Points
 from .._engine.sampling import Cycle, Sampling
+from .._engine.set_run import SetSampling, SetWarmup
+from .._engine.set_warmup import Tally
 from .._engine.warmup import Warmup
 from .._kernels.crank_nicolson import CrankNicolson
 from .._kernels.curved import Curved
@@ -26,14 +30,17 @@ from .._kernels.differential_evolution import DifferentialEvolution
 from .._kernels.hamiltonian import Hamiltonian
 from .._kernels.independence import Independence
 from .._kernels.kernel import Trials
+from .._kernels.sweep import Chains, Sweep
 from .._search.copies import Modes
 from .._search.findings import Findings, Geometry
 from .._search.goodness import Goodness
 from .._search.optimiser import Optima, Scales
+from .._search.set_search import SetFindings
 from .._search.symptoms import Symptoms
 
 # The file's key for each field of a run's `Stage`.
 KEYS = [f"engine.{name}" for name in ("search", "warm_up", "cycle", "sampling", "kept", "cut_off")]
+SET_KEYS = [f"sets.{name}" for name in ("search", "warm_up", "sampling", "kept")]
 RECORDS: dict[str, tuple[type, str]] = {
     "search": (
         Findings,
@@ -48,7 +55,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "goodness": (Goodness, "chi_square correlation constant poor plausible"),
     "symptoms": (
         Symptoms,
-        "kind statistic value explained outliers growing counts overdispersion",
+        "kind statistic value explained outliers growing counts freedom overdispersion",
     ),
     "warm_up": (
         Warmup,
@@ -71,6 +78,17 @@ RECORDS: dict[str, tuple[type, str]] = {
     "differential_evolution": (DifferentialEvolution, "points size"),
     "hamiltonian": (Hamiltonian, "centre axes inverse step_size fitted"),
     "curved": (Curved, "t tolerance"),
+    "set_search": (
+        SetFindings,
+        "centre bound_scale u stand_in steps sizes others rival improper best goodness symptoms",
+    ),
+    "stand_in": (StandIn, "centre own border corner pull prior scaling"),
+    "set_warm_up": (SetWarmup, "kernel chains rounds first_call remaining"),
+    "sweep": (Sweep, "stand_in mixture short sizes approximation shared_short shared_size repeats"),
+    "set_mixture": (SetMixture, "weights means roots inverses"),
+    "set_chains": (Chains, "u terms"),
+    "set_sampling": (SetSampling, "chains tally thinning goal ess first_call"),
+    "tally": (Tally, "counts stays longest"),
 }
 _ADDED: dict[str, dict[str, Any]] = {"search": {"symptoms": None}}  # since version 2
 _NAMES = {kind: name for name, (kind, _) in RECORDS.items()}

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from .._density.scoring import Scored
-from .._density.target import State, Target
+from .._density.set_target import SetTarget
+from .._density.target import Target
 from .._engine.job import Job
 from .._types import Array, PathLike
 from .reader import refused
@@ -27,7 +28,8 @@ def marks(job: Job, f: Array, seed: Any, chains: int | None) -> dict[str, Any]:
     prior, groups, grid = job.prior, job.target.likelihood.groups, np.array([-2.0, 0.0, 1.0])
     n = len(job.description.names)
     starts = job.starts[:, :n] if isinstance(job.starts, np.ndarray) else job.starts
-    quantiles = [[j, *q.value(grid)] for j, q in sorted(prior.transform.quantiles.items())]
+    values = {q: q.value(grid) for q in set(prior.transform.quantiles.values())}
+    quantiles = [[j, *values[q]] for j, q in sorted(prior.transform.quantiles.items())]
     return {
         "parameter names": job.description.names,
         "start": job.x0[:n],
@@ -35,6 +37,7 @@ def marks(job: Job, f: Array, seed: Any, chains: int | None) -> dict[str, Any]:
         "noise or groups": None if groups is None else _digest(groups + 1.0),
         _KIND: None if job.target.likelihood.least_squares else job.description.noise_text,
         _DATA: _data(job, f),
+        "data sets": _sets(job.target),
         "bounds": np.array([prior.low, prior.high]),
         "prior": np.concatenate(
             [prior.gaussian.mean, *_precision(prior.gaussian.root), np.ravel(quantiles)]
@@ -55,6 +58,13 @@ def _data(job: Job, f: Array) -> Array | None:
     if not isinstance(likelihood, Scored):
         return None
     return np.append(_digest(likelihood.pointwise(f[None], job.x0[None])[0]), _digest(likelihood.y))
+
+
+def _sets(target: Target | SetTarget) -> Array | None:
+    if not isinstance(target, SetTarget):
+        return None
+    parts = target.blocks.sets + 1.0, target.blocks.slots.ravel() + 1.0, target.prior.roots
+    return np.concatenate([_digest(part) for part in parts])
 
 
 def _precision(root: Array) -> list[Array]:
@@ -100,10 +110,14 @@ def compare(
             raise _foreign(path, what)
 
 
-def compare_density(path: PathLike, target: Target, state: State) -> None:
+def compare_density(path: PathLike, target: Target | SetTarget, state: Any) -> None:
     """Two models can agree at the start alone, so look where a chain stands as well."""
-    log_p = replace(target, model=target.model.uncounted()).density(state.u[:1]).log_p
-    if not np.allclose(log_p, state.log_p[:1], rtol=1e-9, atol=1e-3):
+    target, u = replace(target, model=target.model.uncounted()), state.u[:1]
+    if isinstance(target, SetTarget):
+        found, stored = target.terms(u), state.terms[:1]
+    else:
+        found, stored = target.density(u).log_p, state.log_p[:1]
+    if not np.allclose(found, stored, rtol=1e-9, atol=1e-3):
         raise _foreign(path, _RESIDUALS)
 
 

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._arrays.diagnostics import diagnose
+from .._data.sets import Sets
 from .._engine.record import Description, Mode, MoveUse, Record, Verdict
 from .._types import Array, PathLike
 from . import saves
@@ -48,6 +49,7 @@ def stored(record: Record) -> dict[str, Any]:
         "dropped": description.dropped,
         "noise_names": description.noise_names,
         "noise_text": description.noise_text,
+        "sets": None if description.sets is None else list(description.sets),
         "figure": record.figure,
         "mode": record.mode,
         "ess": verdict.ess,
@@ -92,6 +94,7 @@ def restored(result: dict[str, Any], rows: Array) -> Record:
             dropped=_count(result["dropped"]),
             noise_names=own,
             noise_text=_only(str, result.get("noise_text", "")),
+            sets=None if result.get("sets") is None else Sets(*map(_texts, result["sets"])),
         ),
         draws=rows,
         noise=None,

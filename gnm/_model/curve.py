@@ -73,8 +73,8 @@ class Curve:
         return vector and self.x.shape == self.data.called_shape
 
     def __call__(self, x: Array, jacobian: bool, m: int | None) -> Output:
-        if m is None and self._column and not self._takes_vector(x[0]):
-            self.x = self.data.x
+        if m is None:
+            self.settle(x[0])
         output = self._at(self.x, x, jacobian, m)
         for shift in self.shifts:
             more = self._at(self.x + shift.reshape(self.x.shape), x, jacobian, m)
@@ -109,6 +109,12 @@ class Curve:
                 f"{self.data.name(self.data.kept[bad[0]])}{others} {where}: give a p0 at which "
                 "it is defined, or leave the observation out by making it NaN in ydata"
             )
+
+    def settle(self, start: Array) -> None:
+        """Decide, once, whether a column of x goes to the model as a vector."""
+        if self._column and not self._takes_vector(start):
+            self.x = self.data.x
+        self._column = False
 
     def _takes_vector(self, start: Array) -> bool:
         """Whether the model copes with a column of x as a vector. `x[:, 0]` does not."""

@@ -57,6 +57,7 @@ class Model:
     """
 
     n: int | None = None
+    sparse = False  # whether its Jacobian may be held by blocks, which lifts the limits on size
 
     def __init__(self, function: Function, n: int | None = None) -> None:
         self.function, self.n = function, n
@@ -77,7 +78,7 @@ class Model:
         """The model at x (k, n), k >= 1."""
         output = join(self.pieces(x, jacobian))
         if self.m is None and output.inside.any():
-            _checks.problem_size(x.shape[1], output.f.shape[1])
+            _checks.problem_size(1 if self.sparse else x.shape[1], output.f.shape[1])
             self.m = output.f.shape[1]
         return output
 

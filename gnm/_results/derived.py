@@ -17,6 +17,7 @@ from .._engine.record import Record
 from .._messages import add_note, listing, warn
 from .._types import Array
 from . import statistics
+from .members import families
 
 _NAMES_OF_ARRAYS = {"p", "x", "v", "theta", "par", "pars", "params", "parameters", "draw", "point"}
 
@@ -61,6 +62,10 @@ def _caller(function: Callable[..., Any], record: Record) -> Callable[[Array, Ar
     about = record.description
     parameters, sampled = [*about.names, *about.fixed], [*about.names, *about.of_noise]
     known = [*sampled, *about.fixed]
+    sets = about.sets
+    own = {base: sets.members(base) for base in families(sets, set(known))} if sets else {}
+    aliases = {name.replace(".", "_"): name for name in known if sets and "[" not in name}
+    known = list(dict.fromkeys([*aliases, *own, *known]))
 
     def whole(point: Array, noise: Array) -> Any:
         return function(point.copy())
@@ -88,6 +93,8 @@ def _caller(function: Callable[..., Any], record: Record) -> Callable[[Array, Ar
 
     def by_name(point: Array, noise: Array) -> Any:
         values = dict(zip(sampled, [*point, *noise], strict=True)) | about.fixed
+        values |= {alias: values[name] for alias, name in aliases.items() if alias not in values}
+        values |= {base: np.array([values[name] for name in names]) for base, names in own.items()}
         return function(*map(values.get, positional), **{name: values[name] for name in keywords})
 
     return by_name

@@ -43,22 +43,27 @@ def to_pandas(record: Record) -> Any:
     return pandas.DataFrame(columns, index=index)
 
 
-def to_arviz(record: Record, pointwise: Pointwise | None = None) -> Any:
+def to_arviz(record: Record, families: dict[str, Array], pointwise: Pointwise | None = None) -> Any:
     arviz = _optional("arviz")
     need_draws(record.draws, "to_arviz")
     import xarray  # comes with ArviZ
 
-    found = variables(record)
+    found, sets = variables(record), record.description.sets
+    if sets is not None:
+        own = {name for base in families for name in sets.members(base)}
+        found = {name: values for name, values in found.items() if name not in own} | families
+    of_sets = unused("set", found)
     taken = {*found, *_AXES}
     arrays = {}
     for name, values in found.items():
         if name in _AXES or "/" in name:  # a DataTree reads a slash as a path
             name = unused(name.replace("/", "_"), taken)
             taken.add(name)
-        arrays[name] = (_AXES, values.copy())
+        arrays[name] = ((*_AXES, of_sets)[: values.ndim], values.copy())
     # Built directly, since ArviZ's converters warn whenever chains outnumber draws.
     coordinates = {axis: range(size) for axis, size in zip(_AXES, record.draws.shape, strict=False)}
-    posterior = xarray.Dataset(arrays, coordinates, {"inference_library": "gnm"})
+    labels = {of_sets: sets.labels} if sets and families else {}
+    posterior = xarray.Dataset(arrays, coordinates | labels, {"inference_library": "gnm"})
     groups = {"posterior": posterior}
     if pointwise is not None:
         axes, places = (*_AXES, "observation"), {"observation": pointwise.places}

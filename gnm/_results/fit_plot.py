@@ -138,12 +138,12 @@ def _images(data: _AtData, shape: tuple[int, ...], parts: dict[str, Any]) -> Fig
     return figure
 
 
-def _is_geometric(x: Array) -> bool:
+def is_geometric(x: Array) -> bool:
     """Whether the points crowd so near zero that only a logarithmic axis shows them."""
     return bool(x.min() > 0 and x.max() > 300 * x.min() and np.median(x) < 0.06 * x.max())
 
 
-def _fine_grid(record: Record, curve: Curve) -> Array | None:
+def fine_grid(record: Record, curve: Curve) -> Array | None:
     """Points that draw the curve smoothly, or None if the model holds only at the data.
 
     A model may index by x, convolve along it, or use other arrays of its length. So the grid
@@ -152,7 +152,7 @@ def _fine_grid(record: Record, curve: Curve) -> Array | None:
     x, rows = np.unique(curve.x, return_index=True)
     some = statistics.thinned(len(x), _GRID)
     with contextlib.suppress(Exception), np.errstate(all="ignore"):
-        spaced = (np.geomspace if _is_geometric(x) else np.linspace)(x[0], x[-1], _GRID)
+        spaced = (np.geomspace if is_geometric(x) else np.linspace)(x[0], x[-1], _GRID)
         grid = np.union1d(spaced, x[some])
         fitted = curve.values(record.mode[None], curve.x, curve.x.shape)[1][0]
         values = curve.values(record.mode[None], grid, grid.shape)[1][0]
@@ -175,7 +175,7 @@ def _curves(
     data, at, kept = curve.data, _at_data(record, curve, likelihood), curve.data.kept
     along_x = curve.one_predictor and curve.x.dtype.kind == "f"
     places = data.whole_x.ravel() if along_x else np.arange(len(data.y))
-    grid = _fine_grid(record, curve) if x is None and along_x else x
+    grid = fine_grid(record, curve) if x is None and along_x else x
     bands = predict(record, curve, likelihood, grid, level)
     line = np.ravel(places if grid is None else bands.x)
     order = np.argsort(line, kind="stable")
@@ -223,7 +223,7 @@ def _curves(
         bottom.axhline(0, color=COLOUR, lw=1, zorder=3)
         bottom.set_xlabel("x" if along_x else "observation")
         top.set_title(title)
-        if along_x and _is_geometric(points.x):
+        if along_x and is_geometric(points.x):
             top.set_xscale("log")
         if not along_x:  # scattered points leave no corner free for the legend
             floor, ceiling = top.get_ylim()

@@ -13,6 +13,7 @@ from .._messages import listing, warn
 from .._types import Array
 from . import statistics
 from .export import variables
+from .members import leading
 from .rounding import with_error
 
 if TYPE_CHECKING:
@@ -35,6 +36,8 @@ def _chosen(record: Record, names: Any, method: str, with_noise: bool = True) ->
         names = record.description.names
         if len(available) <= _MOST_SHOWN and with_noise:
             names = list(available)
+        if record.description.sets is not None and len(available) > _MOST_SHOWN:
+            names = leading(record) or names
         if len(names) > _MOST_SHOWN:
             warn(
                 f"{method} shows the first {_MOST_SHOWN} of {len(names)} parameters: "

@@ -38,7 +38,13 @@ def pointwise(
     _checks.stored_size(len(x), m, "fit with a lower ess, or bin the data")
     # A chain repeats its point at each rejection, and the model need not.
     n, terms = record.draws.shape[2], np.empty((len(x), m))
-    model, size = Model(function, n), max(1, _BATCH // m)
+    model, size = (
+        Model(
+            function, n if not hasattr(function, "parameters") else len(function.parameters.free)
+        ),
+        max(1, _BATCH // m),
+    )
+    model.sparse = True
     with np.errstate(all="ignore"):
         model.evaluate(x[:1], False)
         for start in range(0, len(x), size):

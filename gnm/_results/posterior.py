@@ -12,10 +12,12 @@ import numpy as np
 from .. import _checks
 from .._engine.record import Mode, Record
 from .._messages import listing, warn
+from .._model.set_curve import SetCurve
 from .._types import Array, PathLike
-from . import derived, export, fit_plot, modes, plots, prediction, statistics, summary
+from . import derived, export, fit_plot, members, modes, plots, prediction, statistics, summary
 from .pickling import pack, unpack
 from .pointwise import pointwise
+from .set_plot import plot_sets
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,7 +32,8 @@ class Posterior:
     `gnm.fit`, `gnm.fit_residuals`, `sampler.run` and `gnm.load` return one. Its arrays cover
     the n free parameters, in the order of `names`. ``print(post)`` shows the summary, and
     ``post[name]`` gives the draws of one of its rows, a parameter of the model or of the
-    noise, as a flat array.
+    noise, as a flat array. The bare name of one that has a value for each data set gives a column
+    for each of `labels`.
 
     A pickled result keeps its model where cloudpickle can store it. Without the model,
     everything works but `predict`, `plot_fit` and a first call of `log_evidence`.
@@ -89,6 +92,12 @@ class Posterior:
     def groups(self) -> list[str] | None:
         """The labels of the last axis of `noise`, or None if the noise has no parameters."""
         return copy.copy(self._record.description.groups)
+
+    @property
+    def labels(self) -> list[str] | None:
+        """The labels of the data sets, in order of first appearance; None without `by`."""
+        sets = self._record.description.sets
+        return None if sets is None else list(sets.labels)
 
     @property
     def mean(self) -> Array:
@@ -152,6 +161,8 @@ class Posterior:
             return sampled[name].flatten()
         if name in self.fixed:
             return np.full(chains * draws, self.fixed[name], float)
+        if name in (families := members.by_label(self._record)):
+            return statistics.pooled(families[name])
         known = listing(map(repr, [*sampled, *self.fixed]))
         raise KeyError(f"there is no parameter {name!r}, only {known}")
 
@@ -219,7 +230,9 @@ class Posterior:
         function : callable
             Called once for each draw. Its arguments name the parameters that it needs, free or
             fixed, in any order: ``lambda rate: 1 / rate``. Those of the noise count too, if it
-            has one group. A function of one argument that is no parameter's name gets the
+            has one group. With `by`, a bare name gets an array over the sets, and ``name.sd`` is
+            ``name_sd``.
+            A function of one argument that is no parameter's name gets the
             free parameters as an array (n,).
 
         Returns
@@ -242,6 +255,7 @@ class Posterior:
         x: Any = None,
         level: float = 0.95,
         *,
+        by: Any = None,
         sigma: Any = None,
         groups: Any = None,
         trials: Any = None,
@@ -258,6 +272,9 @@ class Posterior:
             Where to predict, in the form of `xdata`. By default at the data.
         level : float
             The probability inside each band.
+        by : label, optional
+            The data set to predict, in a fit of many. With "new", or with an `x` and no label,
+            each draw is of a new member of the populations.
         sigma : float or array, optional
             The `sigma` of the new observations. A new `x` needs it for `observation_band`
             if the fit's `sigma` differed between observations. If the fit inferred a factor for
@@ -291,7 +308,12 @@ class Posterior:
         """
         curve = self._need_curve("predict")
         new = {"sigma": sigma, "groups": groups, "trials": trials}
-        return prediction.predict(self._record, curve, self._likelihood, x, level, draws, **new)
+        whole = members.Member(self._record, curve, self._likelihood)
+        if isinstance(curve, SetCurve) and not (by is None and x is None):
+            whole = members.member(self._record, curve, self._likelihood, by, x is not None)
+        elif by is not None:
+            raise ValueError("predict() takes by only after a fit with by")
+        return prediction.predict(*whole, x, level, draws, **new)
 
     def log_evidence(self, max_calls: float | None = None) -> tuple[float, float]:
         """The natural logarithm of the evidence, and its standard error.
@@ -360,7 +382,7 @@ class Posterior:
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
-    def plot_fit(self, level: float = 0.95, *, x: Any = None) -> Figure:
+    def plot_fit(self, level: float = 0.95, *, x: Any = None, by: Any = None) -> Figure:
         """Plot the data, the curve with its two bands, and the residuals.
 
         An image is shown beside its fit and residuals. Complex data get a column for each part.
@@ -372,6 +394,8 @@ class Posterior:
             The probability inside each band.
         x : array (k,), optional
             Where to draw a curve of one predictor. By default on a fine grid over the data.
+        by : list of labels, optional
+            The data sets to show, each in a panel. By default the first 36.
 
         Returns
         -------
@@ -384,9 +408,12 @@ class Posterior:
         >>> post.plot_fit().axes[0].set_ylabel("voltage")  # doctest: +ELLIPSIS
         Text(...)
         """
-        return fit_plot.plot_fit(
-            self._record, self._need_curve("plot_fit"), self._likelihood, level, x
-        )
+        curve = self._need_curve("plot_fit")
+        if isinstance(curve, SetCurve):
+            return plot_sets(self._record, curve, self._likelihood, level, x, by)
+        if by is not None:
+            raise ValueError("plot_fit() takes by only after a fit with by")
+        return fit_plot.plot_fit(self._record, curve, self._likelihood, level, x)
 
     def plot_corner(self, names: Any = None, **options: Any) -> Figure:
         """Plot the distribution of each parameter and of each pair.
@@ -466,7 +493,8 @@ class Posterior:
         -------
         xarray.DataTree, or arviz.InferenceData before ArviZ 1.0
             Its `posterior` group has a variable for each column of `to_pandas`. ArviZ reserves
-            `chain` and `draw`, so a parameter of either name gains an underscore.
+            `chain` and `draw`, so a parameter of either name gains an underscore. With `by`, the
+            labels are the dimension `set`.
 
         Examples
         --------
@@ -476,14 +504,16 @@ class Posterior:
         ['a', 'b']
         """
         if not log_likelihood:
-            return export.to_arviz(self._record)
+            return export.to_arviz(self._record, members.by_label(self._record))
         target = getattr(self._evidence, "target", None)
         function = self._curve or (target and target.model.function)
         if function is None or self._likelihood is None:
             raise ValueError("the log likelihood needs the model, which this result does not have")
         data = None if self._curve is None else self._curve.data
         return export.to_arviz(
-            self._record, pointwise(self._record, function, self._likelihood, data)
+            self._record,
+            members.by_label(self._record),
+            pointwise(self._record, function, self._likelihood, data),
         )
 
     def save(self, path: PathLike) -> None:

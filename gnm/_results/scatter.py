@@ -110,6 +110,8 @@ def scatter_at(
         raise ValueError("predict() takes trials only for binomial noise")
 
     group = np.zeros(size, int)
+    if groups is None and data.labels is not None and len(set(data.labels[data.kept])) == 1:
+        groups = data.labels[data.kept[0]]  # as in one data set of many
     if len(names) > 1 and groups is None and not at_data:
         lacking.append("groups")
     elif len(names) > 1:

@@ -13,12 +13,14 @@ from .._density.noise import KINDS
 from .._engine.record import Record
 from .._types import Array
 from . import statistics
+from .members import families, leading
 from .modes import labels
 from .rounding import rounded, with_error
 
 _WIDTH = 100
 _LONGEST_NAME = 30
 _MOST_MODES = 10
+_MOST_ROWS = 16  # of the parameters of single data sets
 _TABLED_WEIGHT = 0.05
 _MOST_COORDINATES = 12
 _CORRELATIONS, _MOST_CORRELATED = 3, 500
@@ -49,7 +51,7 @@ class Summary(str):
 
 
 def summarise(record: Record) -> Summary:
-    blocks: list[Table | Paragraph] = [*_verdict(record), _parameters(record)]
+    blocks: list[Table | Paragraph] = [*_verdict(record), *_parameters(record)]
     blocks += [*_setting(record), *_modes(record)]
     blocks += [Paragraph(note, "Note:") for note in record.notes]
     text = "\n".join(map(_as_text, blocks))
@@ -93,11 +95,12 @@ def _estimates(draws: Array) -> list[list[str]]:
     return rows
 
 
-def _parameters(record: Record) -> Table:
+def _parameters(record: Record) -> list[Table | Paragraph]:
     names, verdict = record.description.names, record.verdict
     if not record.draws.size:
         rows = [["", "best point found"]]
-        return Table(rows + [list(row) for row in zip(names, rounded(record.mode, 0), strict=True)])
+        best = [list(row) for row in zip(names, rounded(record.mode, 0), strict=True)]
+        return [Table(rows + (best[:_MOST_ROWS] if record.description.sets else best))]
     rows = [["", "mean", "sd", "2.5%", "97.5%", "ESS", "tail ESS", "R-hat"]]
     every = zip([*names, *record.description.of_noise], _estimates(record.rows), strict=True)
     for j, (name, cells) in enumerate(every):
@@ -106,7 +109,30 @@ def _parameters(record: Record) -> Table:
             sizes = [_figure(verdict.ess[j], ".0f"), _figure(verdict.tail_ess[j], ".0f")]
             figures = [*sizes, _figure(verdict.rhat[j], ".3f")]
         rows.append([name, *cells, *figures])
-    return Table(rows)
+    if (sets := record.description.sets) is None:
+        return [Table(rows)]
+    named, first = {row[0]: row for row in rows[1:]}, leading(record)
+    blocks: list[Table | Paragraph] = [Table([rows[0], *map(named.pop, first)])] if first else []
+    if len(named) <= _MOST_ROWS:
+        return [*blocks, Table([rows[0], *named.values()])] if named else blocks
+    places = {row[0]: j for j, row in enumerate(rows[1:])}
+    means, sds = statistics.mean(record.rows), statistics.std(record.rows)
+    rows = [
+        [
+            f"over {len(sets.labels):,} sets",
+            "lowest mean",
+            "highest",
+            "median sd",
+            "least ESS",
+            "worst R-hat",
+        ]
+    ]
+    for base in families(sets, named | record.description.fixed):
+        if own := [places[name] for name in sets.members(base) if name in places]:
+            cells = rounded([means[own].min(), means[own].max(), sd := np.median(sds[own])], sd)
+            worst = _figure(verdict.ess[own].min(), ".0f"), _figure(verdict.rhat[own].max(), ".3f")
+            rows.append([f"{base}[...]", *cells, *worst])
+    return [*blocks, Table(rows)]
 
 
 def _setting(record: Record) -> list[Paragraph]:
@@ -116,6 +142,8 @@ def _setting(record: Record) -> list[Paragraph]:
         values = ", ".join(f"{name} = {value:.15g}" for name, value in about.fixed.items())
         lines.append(Paragraph(f"{values}.", "Fixed:"))
     data = _counted(about.residuals, "residual")
+    if about.sets is not None:
+        data += f" in {_counted(len(about.sets.labels), 'set')}"
     if about.dropped:
         data += f"; {_counted(about.dropped, 'observation')} left out as NaN or masked"
     lines.append(Paragraph(f"{data}.", "Data:"))
@@ -141,8 +169,15 @@ def _setting(record: Record) -> list[Paragraph]:
 
 
 def _correlations(record: Record) -> str:
-    """Between the model's parameters; the first few hundred of a large model."""
-    names, draws = record.description.names, record.draws[:, :, :_MOST_CORRELATED]
+    """Between the model's parameters. Of many sets it takes the shared ones and the first set's."""
+    names, sets = record.description.names, record.description.sets
+    shared = set(leading(record))
+    columns = [
+        j
+        for j, name in enumerate(names)
+        if name in shared or (sets and name.endswith(f"[{sets.labels[0]}]"))
+    ]
+    names, draws = [names[j] for j in columns], record.draws[:, :, columns[:_MOST_CORRELATED]]
     if len(names) < 2 or len(statistics.pooled(draws)) < 10:
         return ""
     with np.errstate(all="ignore"):
@@ -159,6 +194,7 @@ def _modes(record: Record) -> list[Table | Paragraph]:
     modes, names = record.modes, record.description.names
     search = {
         "prior": f"{len(modes)} found in a search of the whole prior.",
+        "sets": "1 found in a search of each set, and of the shared parameters through one set.",
         "wide": f"{len(modes)} found in a wide search around the start.",
     }.get(
         record.searched,

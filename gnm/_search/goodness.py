@@ -9,6 +9,7 @@ import numpy as np
 
 from .._data.outline import Outline
 from .._density.scoring import Scored
+from .._density.set_target import SetTarget
 from .._density.target import Target
 from .._settings import SETTINGS
 from .._types import Array
@@ -48,10 +49,16 @@ def assess(target: Target, u: Array, data: Outline | None) -> Goodness:
     return goodness_of(target, residuals_at(target, u), data)
 
 
-def goodness_of(target: Target, residuals: Residuals, data: Outline | None) -> Goodness:
+def goodness_of(
+    target: Target | SetTarget,
+    residuals: Residuals,
+    data: Outline | None,
+    fitted: int | None = None,
+) -> Goodness:
+    """`fitted` is the effective number of the model's parameters, where that is fewer."""
     from scipy.special import chdtrc, stdtr
 
-    f, m, n = residuals.scores, target.m, target.n - target.likelihood.parameters
+    f, m, n = residuals.scores, target.m, fitted or target.n - target.likelihood.parameters
     chi_square, dof, rows = float(f @ f), m - n, m + len(residuals.prior)
     total, known = chi_square + residuals.prior @ residuals.prior, not target.likelihood.free_scale
     too_large = known and chdtrc(max(rows - n, 1), total) < SETTINGS.poor_level
@@ -76,7 +83,9 @@ def goodness_of(target: Target, residuals: Residuals, data: Outline | None) -> G
     return Goodness(chi_square, float(correlation * obvious), bool(constant), bool(poor), plausible)
 
 
-def _beside_a_constant(target: Target, residuals: Residuals, data: Outline) -> tuple[float, float]:
+def _beside_a_constant(
+    target: Target | SetTarget, residuals: Residuals, data: Outline
+) -> tuple[float, float]:
     """Twice the log likelihood that the fit gains on a constant, and the share that it leaves."""
     likelihood, (_, f, x, _), m = target.likelihood, residuals, target.m
     if not isinstance(likelihood, Scored) or data.observations.has_covariance:

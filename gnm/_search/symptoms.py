@@ -14,6 +14,7 @@ from .._data.marks import are_counts
 from .._data.outline import Outline
 from .._density.distributions import Poisson, StudentT, Successes
 from .._density.scoring import Scored, root_mean_square
+from .._density.set_target import SetTarget
 from .._density.target import Target
 from .._settings import SETTINGS
 from .._types import Array
@@ -34,14 +35,23 @@ class Symptoms(NamedTuple):
     outliers: Array  # their places among the residuals, worst first
     growing: bool  # whether the spread grows with the signal
     counts: bool  # whether counts were fitted as Gaussian
+    freedom: int
     overdispersion: float  # Pearson's statistic for each degree of freedom, if too high; else 0
 
 
 def symptoms_of(
-    target: Target, u: Array, residuals: Residuals, outline: Outline | None
+    target: Target | SetTarget,
+    u: Array | None,
+    residuals: Residuals,
+    outline: Outline | None,
+    fitted: int | None = None,
 ) -> Symptoms:
+    """At the optimum u. `fitted` is the effective number of the model's parameters, if fewer."""
     likelihood, (z, f, x, _), m = target.likelihood, residuals, target.m
-    data, dof = None if outline is None else outline.observations, m - target.n
+    data, dof = (
+        None if outline is None else outline.observations,
+        m - (fitted or target.n - likelihood.parameters),
+    )
     kind = "infer" if likelihood.free_scale else "known"
     if isinstance(likelihood, Scored):
         kind = likelihood.noise.kind
@@ -74,7 +84,9 @@ def symptoms_of(
                 growing = _growth_fits_better(z, robust, np.abs(mu))
             counts = _are_poisson(y, mu, data.sd[data.kept] if data.has_sigma else None)
             outliers = outliers[: 0 if growing or counts else None]
-    return Symptoms(kind, statistic, value, explained, outliers, growing, counts, overdispersion)
+    return Symptoms(
+        kind, statistic, value, explained, outliers, growing, counts, dof, overdispersion
+    )
 
 
 def _dispersion(likelihood: Scored, f: Array, z: Array, dof: int) -> tuple[float, float]:
@@ -94,7 +106,9 @@ def _dispersion(likelihood: Scored, f: Array, z: Array, dof: int) -> tuple[float
     return deviance, float(np.nansum((y - mu) ** 2 / variance) / dof)
 
 
-def _outliers(target: Target, u: Array, z: Array, dof: int) -> tuple[Array, Array]:
+def _outliers(
+    target: Target | SetTarget, u: Array | None, z: Array, dof: int
+) -> tuple[Array, Array]:
     """Outliers pull the fit, and so hide. A robust fit of the linearised model shows the suspects.
 
     Each is then tested against a least-squares fit of the rest, by its studentised residual.
@@ -108,7 +122,9 @@ def _outliers(target: Target, u: Array, z: Array, dof: int) -> tuple[Array, Arra
 
     if not len(suspects(z)):
         return np.zeros(0, int), z
-    G = target.linearise(u[None]).weighted()[1][0, : target.m, ~target.of_noise].T
+    G = np.zeros((len(z), 1))  # many sets are not fitted again
+    if isinstance(target, Target) and u is not None:
+        G = target.linearise(u[None]).weighted()[1][0, : target.m, ~target.of_noise].T
     norms = np.linalg.norm(G, axis=0)
     G, r = G / np.where(norms > 0, norms, 1), z
     for _ in range(_REWEIGHTINGS):  # towards least absolute deviations

@@ -1,0 +1,96 @@
+"""`by`, `local` and `pooled`: the data sets, and the names of their parameters."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._messages import listing
+from .._types import Array
+from . import predictors
+from .observations import Observations, lined_up
+
+
+class Sets(NamedTuple):
+    """What a result knows of them."""
+
+    labels: list[str]
+    local: list[str]
+    pooled: list[str]
+
+    def members(self, name: str) -> list[str]:
+        return [f"{name}[{label}]" for label in self.labels]
+
+
+def label_text(label: Any) -> str:
+    """A label as it stands in a name. A column with gaps makes floats of whole numbers."""
+    whole = isinstance(label, float | np.floating) and float(label).is_integer()
+    return str(int(label) if whole else label)
+
+
+def read_by(by: Any, data: Observations) -> tuple[list[str], Array]:
+    """The labels in order of first appearance, and the set of each observation; -1 for none."""
+    if len(data.shape) > 1:
+        raise ValueError(
+            f"by needs ydata with one axis, got shape {data.shape}: flatten it, and repeat xdata "
+            "and the labels to match"
+        )
+    given = np.asarray(by, object if hasattr(by, "iloc") else None)
+    flat = lined_up(given, data.shape) if given.size > 1 or len(data.y) == 1 else None
+    if flat is None:
+        raise ValueError(
+            f"by must have a label for each observation, shape {data.shape}, got {given.shape}"
+        )
+    for i in data.kept if flat.dtype.kind in "fO" else ():
+        if predictors.is_missing(flat[i]):
+            raise ValueError(f"by has no label for {data.name(i)}")
+    texts = [label_text(label) for label in flat]
+    numbers = {text: i for i, text in enumerate(dict.fromkeys(texts[i] for i in data.kept))}
+    return list(numbers), np.array([numbers.get(text, -1) for text in texts])
+
+
+def read_names(option: str, given: Any, known: Collection[str]) -> list[str]:
+    names = [given] if isinstance(given, str) else [] if given is None else given
+    if not isinstance(names, Collection) or not all(isinstance(name, str) for name in names):
+        raise TypeError(f"{option} must be a list of parameter names, got {given!r:.80}")
+    for name in names:
+        if known and name not in known:
+            raise ValueError(
+                f"{option} names {name!r}, but the parameters of f are {listing(map(repr, known))}"
+            )
+    return list(dict.fromkeys(names))
+
+
+def split(data: Observations, sets: Array) -> Sequence[tuple[Array, Observations]]:
+    """For each set, its places in ydata and its own data."""
+    order, kept, parts = np.argsort(sets, kind="stable"), np.zeros(len(sets), bool), []
+    kept[data.kept] = True
+    edges = np.searchsorted(sets[order], np.arange(sets.max() + 2))
+    for rows in np.split(order, edges)[1:-1]:
+        x = predictors.select(data.whole_x, np.isin(np.arange(len(sets)), rows, kind="table"))
+        if (
+            isinstance(x, np.ndarray)
+            and x.size > 1
+            and x.shape == np.shape(data.whole_x)
+            and sets.max()
+        ):
+            raise ValueError(
+                f"by needs xdata with an entry for each of {len(sets):,} observations, got shape "
+                f"{x.shape}"
+            )
+        y, sigma = (
+            np.where(kept[rows], data.y[rows], np.nan),
+            data.sd[rows] if data.has_sigma else None,
+        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the whole has warned of what is left out
+            parts.append(
+                (
+                    rows,
+                    Observations(x, y, sigma, None if data.labels is None else data.labels[rows]),
+                )
+            )
+    return parts

@@ -1,0 +1,242 @@
+"""The posterior of many data sets, which are independent given the shared parameters h.
+
+    log p = log prior(h) + sum over sets of [log likelihood(h, v) + log prior(v | h)]
+
+v are a set's own parameters. One call of the model gives the term of every set. The first few of
+each set may be pooled: their prior is a normal population, whose mean and sd are among h.
+
+A point u has the parameters in the order of x, and then padding: standard normal parameters that
+give every set the same number. Every method expects NumPy's floating-point warnings to be off.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._model.model import Model
+from .._types import Array
+from .column_prior import ColumnPrior, Square
+from .scoring import Scored
+from .target import BATCH_SIZE
+from .transform import Transform
+
+
+class Population(NamedTuple):
+    """Each array has a row for the mean and a row for the sd, and a column for each pooled name."""
+
+    columns: Array  # in x; -1 where it is held
+    held: Array
+
+    @classmethod
+    def none(cls) -> Population:
+        return cls(np.zeros((2, 0), int), np.zeros((2, 0)))
+
+
+class Blocks(NamedTuple):
+    sets: Array  # (m,) the set of each observation
+    slots: Array  # (S, L) the columns of each set's own parameters, the pooled ones first
+    shared: Array  # (A,) the columns that enter the likelihood of several sets
+    population: Population
+    trusted: bool  # false if they come from a pattern of sparsity, which may be wrong
+
+    @classmethod
+    def of(
+        cls, sets: Array, owners: Array, pooled: Array, population: Population, trusted: bool
+    ) -> Blocks:
+        """`owners` (n,) has the set of each parameter, or -1. `pooled` (S, P) are columns."""
+        count, rest = int(sets.max()) + 1, owners.copy()
+        rest[pooled] = -2
+        rest[population.columns[population.columns >= 0]] = -2
+        own = np.flatnonzero(rest >= 0)
+        own, sizes = (
+            own[np.argsort(rest[own], kind="stable")],
+            np.bincount(rest[own], minlength=count),
+        )
+        used = np.arange(sizes.max()) < sizes[:, None]
+        slots = np.empty(used.shape, int)
+        slots[used], slots[~used] = own, len(owners) + np.arange((~used).sum())
+        return cls(
+            sets, np.hstack([pooled, slots]), np.flatnonzero(rest == -1), population, trusted
+        )
+
+
+@dataclass(frozen=True)
+class SetTarget:
+    model: Model
+    prior: ColumnPrior
+    transform: Transform  # of the n real parameters
+    likelihood: Scored
+    blocks: Blocks
+
+    @property
+    def n(self) -> int:
+        return len(self.prior.names)
+
+    @property
+    def m(self) -> int:
+        return len(self.blocks.sets)
+
+    @property
+    def pooled(self) -> int:
+        return self.blocks.population.columns.shape[1]
+
+    @cached_property
+    def size(self) -> int:
+        """Of a point u, with its padding."""
+        return max(self.n, int(self.blocks.slots.max(initial=0)) + 1)
+
+    @cached_property
+    def h(self) -> Array:
+        """The columns of the shared parameters: the likelihood's, then the populations'."""
+        own = self.blocks.population.columns.T
+        return np.append(self.blocks.shared, own[own >= 0])
+
+    @cached_property
+    def bounds(self) -> tuple[Array, Array]:
+        """The hard ones, on u."""
+        low, high = self.transform.hard_bounds
+        return self.padded(low, -np.inf), self.padded(high, np.inf)
+
+    @cached_property
+    def _indicator(self) -> Any:
+        from scipy.sparse import csr_matrix
+
+        places = self.blocks.sets, np.arange(self.m)
+        return csr_matrix((np.ones(self.m), places), (len(self.blocks.slots), self.m))
+
+    @cached_property
+    def _of_population(self) -> tuple[Array, Transform, Array]:
+        """Its free columns, their transform, and which of them are roots of an sd."""
+        columns = self.blocks.population.columns
+        transform = self.transform.of(free := columns[columns >= 0])
+        roots = [i for i, own in transform.quantiles.items() if isinstance(own, Square)]
+        return free, transform, free[roots]
+
+    def with_transform(self, centre: Array, scale: Array) -> SetTarget:
+        """With periodic ranges around `centre`, and bounds that are transformed on this scale."""
+        return replace(self, transform=replace(self.prior.transform.centred(centre), scale=scale))
+
+    def padded(self, values: Array, fill: float = 0.0) -> Array:
+        padding = np.full((*values.shape[:-1], self.size - self.n), fill)
+        return np.concatenate([values, padding], axis=-1)
+
+    def to_x(self, u: Array) -> Array:
+        return self.transform.to_x(self.transform.to_w(u[:, : self.n]))
+
+    def from_x(self, x: Array) -> Array:
+        return self.padded(self.transform.from_w(self.transform.from_x(x)))
+
+    def by_set(self, values: Array) -> Array:
+        """Sums (S, c) over the rows (channels * m, c) of each set."""
+        return self._indicator @ values.reshape(-1, self.m, values.shape[1]).sum(axis=0)
+
+    def inside(self, u: Array) -> Array:
+        """Flags in the shape of u."""
+        return (u >= self.bounds[0]) & (u <= self.bounds[1]) & np.isfinite(u)
+
+    def _outputs(self, u: Array) -> tuple[Array, Array, Array]:
+        """The points that the bounds allow, x at those, and the model's output there."""
+        x = self.to_x(u)
+        rows = np.flatnonzero(self.inside(u).all(axis=1) & np.isfinite(x).all(axis=1))
+        if not len(rows):
+            return rows, x[rows], np.zeros((0, self.model.m or 0))
+        inside, f, *_ = self.model.evaluate(x[rows], False)
+        f[~inside] = np.nan
+        return rows, x[rows], f
+
+    def rows(self, u: Array) -> Array:
+        """The likelihood's rows F at each point; NaN outside the domain."""
+        F = np.full((len(u), self.likelihood.shape(self.m)[1]), np.nan)
+        rows, x, f = self._outputs(u)
+        if len(rows):
+            F[rows] = self.likelihood.expand(f, None, x)[0]
+        return F
+
+    def terms(self, u: Array) -> Array:
+        """The log likelihood (k, S) of each set, in bounded memory."""
+        terms, size = (
+            np.full((len(u), len(self.blocks.slots)), -np.inf),
+            max(1, BATCH_SIZE // self.m),
+        )
+        for start in range(0, len(u), size):
+            rows, x, f = self._outputs(u[start : start + size])
+            if len(rows):
+                terms[start + rows] = self.terms_of(self.likelihood.channels(f, x))
+        return terms
+
+    def terms_of(self, channels: list[Array]) -> Array:
+        terms = self.by_set(self.likelihood.log_terms(channels).T).T
+        return np.where(np.isfinite(terms), terms, -np.inf)
+
+    def population(self, u: Array) -> tuple[Array, Array]:
+        """The means and the sds, each (k, P)."""
+        (columns, held), (free, transform, _) = self.blocks.population, self._of_population
+        values = np.tile(held, (len(u), 1, 1))
+        values[:, columns >= 0] = transform.to_x(u[:, free])
+        return values[:, 0], values[:, 1]
+
+    def with_population(self, u: Array, mean: Array, sd: Array) -> Array:
+        columns, (free, transform, _), u = (
+            self.blocks.population.columns,
+            self._of_population,
+            u.copy(),
+        )
+        u[:, free] = transform.from_x(np.stack([mean, sd], axis=1)[:, columns >= 0])
+        return u
+
+    def population_slopes(self, u: Array) -> Array:
+        """log dx/du (k, 2, P) of the means and the sds."""
+        columns, (free, transform, _) = self.blocks.population.columns, self._of_population
+        slopes = np.zeros((len(u), *columns.shape))
+        slopes[:, columns >= 0] = np.log(transform.x_slope(u[:, free], transform.to_x(u[:, free])))
+        return slopes
+
+    def column_prior(self, u: Array) -> Array:
+        """The log prior of each entry of u, without the populations and less its constant."""
+        real, squared = u[:, : self.n], self._of_population[2]
+        own = (
+            -0.5 * (self.prior.roots * (self.transform.to_w(real) - self.prior.gaussian.mean)) ** 2
+        )
+        if len(self.transform.soft):
+            own += np.log(self.transform.w_slope(real))
+        own[:, squared] += np.log(2 * real[:, squared])
+        log_p = np.hstack([own, -0.5 * u[:, self.n :] ** 2])
+        return np.where(self.inside(u) & ~np.isnan(log_p), log_p, -np.inf)
+
+    def members(self, u: Array) -> Array:
+        """The pooled parameters (k, S, P). They have no prior of their own, so w is x."""
+        return self.transform.to_w(u[:, : self.n])[:, self.blocks.slots[:, : self.pooled]]
+
+    def log_mass(self, mean: Array, sd: Array) -> Array:
+        """Of each population within the bounds of each member, (k, S or 1, P)."""
+        from scipy.special import log_ndtr
+
+        columns = self.blocks.slots[:, : self.pooled]
+        low, high = self.prior.low[columns], self.prior.high[columns]
+        if (low == low[0]).all() and (high == high[0]).all():
+            low, high = low[:1], high[:1]
+        low, high = ((bound - mean[:, None]) / sd[:, None] for bound in (low, high))
+        # Mirrored into the lower tail, where the logarithms keep their digits.
+        far, near = log_ndtr(np.where(low > 0, [-high, -low], [low, high]))
+        return near + np.log(-np.expm1(far - near))
+
+    def log_priors(self, u: Array) -> tuple[Array, Array]:
+        """That of the shared parameters (k,), and that of each set given those (k, S)."""
+        columns = self.column_prior(u)
+        own = columns[:, self.blocks.slots].sum(axis=2)
+        if self.pooled:
+            mean, sd = self.population(u)
+            z = (self.members(u) - mean[:, None]) / sd[:, None]
+            own += (-0.5 * z * z - np.log(sd[:, None]) - self.log_mass(mean, sd)).sum(axis=2)
+        return columns[:, self.h].sum(axis=1), np.where(np.isnan(own), -np.inf, own)
+
+    def log_constant(self) -> float:
+        """What the priors and the likelihood leave out."""
+        members = self.blocks.slots[:, : self.pooled].ravel()
+        normals = len(members) + self.size - self.n
+        constant = self.prior.log_constant(members) + self.likelihood.log_constant()
+        return constant - normals / 2 * float(np.log(2 * np.pi))

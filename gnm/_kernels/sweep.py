@@ -1,0 +1,122 @@
+"""The sweep over many sets: one call moves every set, and another the shared parameters.
+
+1. Each set proposes new z, from its own mixture or by a short step, and accepts by itself.
+2. The shared parameters h move while z is held, so every set follows them. In the coordinates
+   (h, z) the density gains the Jacobian |dv / dz|.
+3. The populations are drawn again given their members, which costs no call. Step 2 is non-centred
+   where the data are weak and this one is centred, so the two interweave (Yu and Meng 2011).
+
+Each is a Metropolis-Hastings step, so the sweep is exact however poor the stand-ins are.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._approximation.approximation import Approximation
+from .._approximation.set_mixture import SetMixture
+from .._density.block_curvature import StandIn
+from .._density.set_target import SetTarget
+from .._types import Array
+
+_SPREAD = 0.8  # of the log of a short step's size
+_REDRAWS = 3
+
+
+class Chains(NamedTuple):
+    u: Array  # (k, size)
+    terms: Array  # (k, S) the log likelihood of each set
+
+
+class Moved(NamedTuple):
+    """Flags (k, S) for the sets, or (k,) for the shared parameters."""
+
+    accepted: Array
+    short: Array  # whether the trial was a short step
+
+
+@dataclass(frozen=True)
+class Sweep:
+    stand_in: StandIn
+    mixture: SetMixture  # of z
+    short: Array  # (S,) the share of short steps of each set
+    sizes: Array  # (S,) of those steps
+    q: Approximation | None  # of h; None if nothing is shared
+    shared_short: float
+    shared_size: float
+    repeats: Array  # of steps 1 and 2 in one sweep
+
+    def move_sets(
+        self, rng: np.random.Generator, target: SetTarget, now: Chains
+    ) -> tuple[Chains, Moved]:
+        slots, given = target.blocks.slots, self.stand_in.conditional(target, now.u)
+        z, shape = given.to_z(now.u[:, slots]), now.terms.shape
+        short = rng.random(shape) < self.short
+        step = np.einsum("sij,ksj->ksi", self.mixture.roots[0], rng.standard_normal(z.shape))
+        step *= (self.sizes * rng.lognormal(0, _SPREAD, shape))[:, :, None]
+        new = np.where(short[:, :, None], z + step, self.mixture.draw(rng, len(z)))
+        log_ratio = np.where(short, 0, self.mixture.log_density(z) - self.mixture.log_density(new))
+
+        trial = now.u.copy()
+        trial[:, slots] = given.to_v(new)
+        log_ratio += target.log_priors(trial)[1] - target.log_priors(now.u)[1]
+        # A set that cannot move keeps its point, so that the model is called within its bounds.
+        trial[:, slots] = np.where(
+            np.isfinite(log_ratio)[:, :, None], trial[:, slots], now.u[:, slots]
+        )
+        terms = target.terms(trial)
+        accepted = now.terms - terms - log_ratio < rng.standard_exponential(shape)
+        trial[:, slots] = np.where(accepted[:, :, None], trial[:, slots], now.u[:, slots])
+        return Chains(trial, np.where(accepted, terms, now.terms)), Moved(accepted, short)
+
+    def move_shared(
+        self, rng: np.random.Generator, target: SetTarget, now: Chains
+    ) -> tuple[Chains, Moved]:
+        q, h, slots, k = self.q, target.h, target.blocks.slots, len(now.u)
+        assert q is not None
+        short, trial = rng.random(k) < self.shared_short, now.u.copy()
+        trial[:, h] = q.draw(rng, k)
+        for _ in range(_REDRAWS):  # this scales q by a constant within the bounds
+            if (beyond := ~target.inside(trial)[:, h].all(axis=1)).any():
+                trial[np.ix_(beyond, h)] = q.draw(rng, int(beyond.sum()))
+        if short.any():
+            size = np.minimum(self.shared_size * rng.lognormal(0, _SPREAD, int(short.sum())), 1)
+            start = now.u[np.ix_(short, h)]
+            trial[np.ix_(short, h)] = q.perturb(rng, start, q.log_terms(start), size)
+
+        old, new = (self.stand_in.conditional(target, u) for u in (now.u, trial))
+        trial[:, slots] = new.to_v(old.to_z(now.u[:, slots]))
+        heights = []
+        for u, given in ((now.u, old), (trial, new)):
+            shared, own = target.log_priors(u)
+            heights.append(shared + (own - given.log_det).sum(axis=1) - q.log_density(u[:, h]))
+        terms, rows = np.full(now.terms.shape, -np.inf), np.isfinite(heights[1])
+        terms[rows] = target.terms(trial[rows])
+        fall = heights[0] - heights[1] + (now.terms - terms).sum(axis=1)
+        accepted = (fall < rng.standard_exponential(k))[:, None]
+        chains = Chains(np.where(accepted, trial, now.u), np.where(accepted, terms, now.terms))
+        return chains, Moved(accepted[:, 0], short)
+
+
+def move_populations(rng: np.random.Generator, target: SetTarget, now: Chains) -> Chains:
+    """Each is proposed from its conditional under a prior 1 / sd, and with no bounds."""
+    columns, v = target.blocks.population.columns, target.members(now.u)
+    (mean, sd), free, count = target.population(now.u), columns >= 0, v.shape[1]
+    centre = np.where(free[0], v.mean(axis=1), mean)
+    squares = np.square(v - centre[:, None]).sum(axis=1)
+    new_sd = np.sqrt(squares / rng.chisquare(np.maximum(count - free[0], 1), squares.shape))
+    new_sd = np.where(free[1], new_sd, sd)
+    new_mean = centre + free[0] * new_sd / np.sqrt(count) * rng.standard_normal(centre.shape)
+    trial, heights = target.with_population(now.u, new_mean, new_sd), []
+    for u, own_mean, own_sd in ((now.u, mean, sd), (trial, new_mean, new_sd)):
+        prior = np.where(free, target.column_prior(u)[:, columns] - target.population_slopes(u), 0)
+        mass = target.log_mass(own_mean, own_sd).mean(axis=1) * count
+        heights.append(prior.sum(axis=1) + np.log(own_sd) - mass)
+    accepted = heights[0] - heights[1] < rng.standard_exponential(centre.shape)
+    u = now.u.copy()
+    for row in columns:
+        u[:, row[row >= 0]] = np.where(accepted, trial[:, row], now.u[:, row])[:, row >= 0]
+    return Chains(u, now.terms)

@@ -1,0 +1,87 @@
+"""The data of many sets beside their curves, each in a panel."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._data.sets import label_text
+from .._density.likelihood import Likelihood
+from .._engine.record import Record
+from .._messages import listing, warn
+from .._model.set_curve import SetCurve
+from . import statistics
+from .fit_plot import fine_grid, is_geometric
+from .members import Member, known_member
+from .plots import COLOUR, PLAIN, mark_unconverged
+from .prediction import predict
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_MOST_PANELS, _DRAWS = 36, 500
+
+
+def plot_sets(
+    record: Record, curve: SetCurve, likelihood: Likelihood | None, level: float, x: Any, by: Any
+) -> Figure:
+    import matplotlib.pyplot as plt
+
+    statistics.tails(level)
+    statistics.need_draws(record.draws, "plot_fit")
+    labels = curve.about.labels
+    shown = (
+        labels[:_MOST_PANELS]
+        if by is None
+        else [label_text(own) for own in np.ravel(np.array(by, object))]
+    )
+    if by is None and len(labels) > _MOST_PANELS:
+        warn(
+            f"plot_fit shows the first {_MOST_PANELS} of {len(labels):,} data sets: pass by= to "
+            "choose"
+        )
+    if not shown or not set(shown) <= set(labels):
+        raise ValueError(f"by must be some of {listing(map(repr, labels))}, got {by!r:.80}")
+    if x is not None and not curve.one_predictor:
+        raise ValueError("plot_fit takes x only where xdata was a single vector of numbers")
+    columns = min(math.ceil(math.sqrt(len(shown))) if len(shown) > 3 else 3, len(shown))
+    rows = math.ceil(len(shown) / columns)
+    figure = plt.figure(figsize=(0.8 + 2.4 * columns, 0.7 + 1.9 * rows), layout="constrained")
+    for place, label in enumerate(shown):
+        axes = figure.add_subplot(rows, columns, place + 1)
+        _panel(axes, known_member(record, curve, likelihood, labels.index(label)), level, x)
+        axes.set_title(label, size="medium", **PLAIN)
+        axes.tick_params(labelsize="small")
+    figure.supxlabel("x" if curve.one_predictor else "observation", size="medium")
+    figure.supylabel("y", size="medium")
+    mark_unconverged(figure, record)
+    return figure
+
+
+def _panel(axes: Axes, member: Member, level: float, x: Any) -> None:
+    data, along_x = member.curve.data, member.curve.one_predictor
+    places = data.whole_x.ravel() if along_x else np.arange(len(data.y))
+    grid = fine_grid(member.record, member.curve) if x is None and along_x else x
+    bands = predict(*member, grid, level, _DRAWS)
+    line = np.ravel(places if grid is None else bands.x)
+    order, y, sd = np.argsort(line, kind="stable"), data.y[data.kept], data.sd[data.kept]
+    trials = getattr(
+        getattr(getattr(member.likelihood, "noise", None), "distribution", None), "trials", 1
+    )
+    banded = not isinstance(bands._observation_band, str) and not np.ptp(sd) and not np.ptp(trials)
+    for part, colour in zip((np.real, np.imag)[: data.parts], (COLOUR, "#c8501e"), strict=False):
+        fill: dict[str, Any] = {"color": colour, "lw": 0}
+        axes.plot(line[order], part(bands.median).ravel()[order], color=colour, lw=1.1)
+        axes.fill_between(line[order], *part(bands.curve_band)[:, order], alpha=0.4, **fill)
+        if banded:
+            low, high = part(bands.observation_band)[:, order] / np.max(trials)
+            axes.fill_between(line[order], low, high, alpha=0.15, **fill)
+        bars = sd if data.has_sigma and not banded else None
+        axes.errorbar(
+            places[data.kept], part(y) / trials, bars, fmt="o", color="0.15", ms=2.5, lw=0.6
+        )
+    if along_x and is_geometric(places[data.kept]):
+        axes.set_xscale("log")
