@@ -14,6 +14,8 @@ MAX_PARAMETERS = 5_000
 MAX_SET_PARAMETERS = 200_000
 MAX_RESIDUALS = 10**8
 MAX_JACOBIAN = 5 * 10**8  # entries of one Jacobian: 4 GB
+MAX_EMULATED = 24  # parameters
+MAX_CHAINS = 10**7
 MAX_STORED = 2 * 10**9  # numbers in the stored draws: 16 GB
 
 # What takes the place of the options of SciPy, lmfit and emcee.

@@ -18,6 +18,7 @@ from ._data.signature import Parameters, argument_names, by_name, read_parameter
 from ._density.priors import Prior, build_prior
 from ._density.scoring import SLOPE_STEP
 from ._likelihoods import of_curve
+from ._model.compiled_curve import CompiledCurve
 from ._model.curve import Curve
 from ._model.set_curve import SetCurve
 from ._noise_plan import NoisePlan
@@ -55,7 +56,7 @@ def fit(
     p0: Any = None,
     sigma: Any = None,
     *,
-    jac: Callable[..., Any] | None = None,
+    jac: Callable[..., Any] | str | None = None,
     fixed: Mapping[str, float] | None = None,
     bounds: Any = None,
     prior: Any = None,
@@ -77,6 +78,7 @@ def fit(
     checkpoint: PathLike | None = None,
     workers: int = 1,
     executor: Executor | None = None,
+    emulate: bool = False,
     **refused: Any,
 ) -> Posterior:
     """Sample the posterior of a curve's parameters, given noisy data.
@@ -106,9 +108,10 @@ def fit(
     sigma : float or array, optional
         The standard deviation of the noise, as one number or in the shape of `ydata`, or its
         covariance matrix (m, m). For complex data it describes each part.
-    jac : callable, optional
+    jac : callable or "jax", optional
         ``jac(xdata, *params)``, which returns (m, parameters), with or without the columns of
-        fixed parameters. By default, differences take its place.
+        fixed parameters. By default, differences take its place. With "jax", `f` is written for
+        one point with `jax.numpy`, and is compiled, batched and differentiated in double precision.
     fixed : dict, optional
         Values by name for the parameters that are not to be fitted.
     bounds : pair or dict, optional
@@ -167,6 +170,9 @@ def fit(
         The number of local processes that evaluate the model.
     executor : concurrent.futures.Executor, optional
         Evaluates the model in place of `workers`. The draws depend on neither.
+    emulate : bool
+        For a costly model: sample an emulator of its predictions, which takes a few hundred calls.
+        The result is approximate, and has converged only if fresh calls agree with the emulator.
     **refused
         Any other keyword is an error. For those of SciPy, lmfit and emcee, it says what to use.
 
@@ -197,6 +203,8 @@ def fit(
     _checks.function("f", f)
     _refuse(refused, f)
     if isinstance(jac, str) and jac in ("2-point", "3-point", "cs"):  # SciPy's differences
+        jac = None
+    if compiled := isinstance(jac, str) and jac == "jax":
         jac = None
     if jac is not None:
         _checks.function("jac", jac)
@@ -231,15 +239,24 @@ def fit(
     held = {name: float(value) for name, value in parameters.fixed.items()}
     shifts = [] if sigma_x is None else read_sigma_x(sigma_x, data)
     structure, of_set = None, None
+    assert not isinstance(jac, str)
     if by is None:
-        curve, fitted = Curve(f, jac, data, parameters, bool(vectorized)), len(x0)
+        curve, fitted = (
+            (CompiledCurve if compiled else Curve)(f, jac, data, parameters, bool(vectorized)),
+            len(x0),
+        )
         starts = _free_entries(starts, parameters)
     else:
+        if emulate:
+            raise ValueError(
+                "emulate=True does not take by: give the data sets to f as one, and name each "
+                "set's parameters"
+            )
         labels, numbers = read_by(by, data)
         whole = sets.expand(labels, parameters, free_prior, prior, x0, guessed)
         every = Parameters(whole.prior.names[: whole.of_model], {}, [])
         own = parameters, whole.about, numbers, whole.table, whole.constants
-        curve = SetCurve(f, jac, data, every, bool(vectorized), *own)
+        curve = SetCurve(f, jac, data, every, bool(vectorized), *own, compiled)
         places = [parameters.free.index(name) for name in whole.about.pooled]
         curve.pooled_bounds = [(free_prior.low[j], free_prior.high[j]) for j in places]
         x0, guessed, held, fitted = (
@@ -265,12 +282,13 @@ def fit(
         "checkpoint": checkpoint,
         "workers": workers,
         "executor": executor,
+        "emulate": emulate,
     }
     problem = Problem(
         curve, x0, free_prior, lambda *_: stated, held, curve, guessed, structure, bool(structure)
     )
     post = solve(problem, options)
-    if shifts:
+    if shifts and not emulate:
         check_bends(post._record, curve, stated.likelihood)
     return post
 

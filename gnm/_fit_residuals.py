@@ -13,6 +13,7 @@ from ._data.signature import by_name
 from ._density.priors import build_prior, default_names
 from ._likelihoods import check_for_residuals, of_residuals
 from ._messages import add_note, warn
+from ._model.compiled import Compiled
 from ._model.functions import Output, ResidualFunction
 from ._noise_plan import NoisePlan
 from ._results.posterior import Posterior
@@ -54,7 +55,7 @@ def fit_residuals(
     fun: Callable[..., Any],
     x0: ArrayLike | Mapping[str, float],
     *,
-    jac: Callable[..., Any] | None = None,
+    jac: Any = None,
     jac_sparsity: Any = None,
     args: tuple[Any, ...] = (),
     names: Sequence[str] | None = None,
@@ -77,9 +78,9 @@ def fit_residuals(
     x0 : array_like, shape (n,), or dict
         A guess, from which to optimise. The keys of a dict, or the labels of a pandas Series,
         are the names.
-    jac : callable, optional
+    jac : callable or "jax", optional
         ``jac(x, *args)`` gives the Jacobian ``(m, n)``. By default, and where it proves wrong,
-        differences are used.
+        differences are used. With "jax", `fun` is written for one point with `jax.numpy`.
     jac_sparsity : array or sparse matrix (m, n), optional
         Where the Jacobian can be nonzero, as in SciPy. gnm finds that by itself, from `jac` or at
         one call for each parameter, and works by blocks if it is the pattern of many data sets.
@@ -105,7 +106,7 @@ def fit_residuals(
         `fun` and `jac` get ``(k, n)``, and return ``(k, m)`` and ``(k, m, n)``.
     **options
         ``ess``, ``max_calls``, ``chains``, ``starts``, ``seed``, ``progress``, ``checkpoint``,
-        ``workers`` and ``executor``: as for `fit`.
+        ``workers``, ``executor`` and ``emulate``: as for `fit`.
 
     Returns
     -------
@@ -123,7 +124,8 @@ def fit_residuals(
     _checks.function("fun", fun)
     _checks.foreign_options("fit_residuals", options, _ADVICE)
     _checks.not_pairs(bounds)
-    if jac in ("2-point", "3-point", "cs") if isinstance(jac, str) else jac is None:
+    compiled = isinstance(jac, str) and jac == "jax"
+    if jac in ("2-point", "3-point", "cs", "jax") if isinstance(jac, str) else jac is None:
         jac = None
     else:
         _checks.function("jac", jac)
@@ -147,7 +149,9 @@ def fit_residuals(
         _checks.problem_size(len(start))
     whole = build_prior(own, bounds, prior, periodic)
     problem = Problem(
-        _Residuals(fun, jac, tuple(args), bool(vectorized)),
+        Compiled(lambda x: fun(x, *args))
+        if compiled
+        else _Residuals(fun, jac, tuple(args), bool(vectorized)),
         start,
         whole,
         lambda m, carried: of_residuals(plan, groups, m, len(start), carried),

@@ -32,11 +32,14 @@ class Options(NamedTuple):
     checkpoint: Any = None
     workers: Any = 1
     executor: Any = None
+    emulate: Any = False
 
     def budget(self, n: int, has_jacobian: bool) -> int:
         """`max_calls`, by default enough for 2 ESS per 1,000 Jacobians."""
         if self.max_calls is not None:
             return int(self.max_calls)
+        if self.emulate:
+            return 250 * max(n, 4)
         return 500 * max(self.ess, 2000) * (1 if has_jacobian else 1 + n // 4)
 
     def sets_budget(self) -> int:
@@ -67,6 +70,13 @@ def check_options(given: dict[str, Any], prior: Prior) -> Options:
         starts=_starts(options.starts, prior),
         workers=check_workers(options.workers, options.executor),
     )
+    if not isinstance(options.emulate, bool | np.bool_):
+        raise TypeError(f"emulate must be True or False, got {options.emulate!r:.80}")
+    if options.emulate and len(prior.names) > _checks.MAX_EMULATED:
+        raise ValueError(
+            f"emulate=True takes at most {_checks.MAX_EMULATED} parameters, got "
+            f"{len(prior.names):,}: an emulator of more would need as many calls as the exact run"
+        )
     draws = max(options.ess, _ESS_PER_CHAIN * (options.chains or 0))
     _checks.stored_size(draws, len(prior.names), "lower ess or chains")
     return options

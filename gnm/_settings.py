@@ -156,6 +156,9 @@ class Settings:
     # A run that has found nothing to sample, under an improper prior, ends at so many calls
     # unless the user has set `max_calls`.
     hopeless_calls: int = 30_000
+    # An emulator's rms error in log p, at calls that are mostly its hardest. At draws it is less,
+    # and that bounds the error of a mean, in sds.
+    emulator_error: float = 0.1
 
 
 SETTINGS = Settings()

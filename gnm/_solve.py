@@ -10,8 +10,11 @@ import numpy as np
 
 from . import _checks
 from ._data.outline import outline
+from ._emulation.curve import EmulatedCurve
+from ._emulation.run import EmulatedRun
 from ._engine import report
 from ._engine.evidence import DEFAULT_CALLS, Evidence
+from ._engine.job import Job
 from ._engine.progress import Progress, interactive
 from ._engine.record import Record
 from ._engine.run import Run
@@ -19,6 +22,7 @@ from ._engine.set_evidence import SetEvidence
 from ._engine.set_run import SetRun
 from ._engine.set_warmup import WrongPattern
 from ._files import identity
+from ._files.call_file import CallFile
 from ._files.checkpoint import Checkpoint, DenseCheckpoint
 from ._messages import ConvergenceWarning, add_note, warn
 from ._model.model import Model
@@ -43,6 +47,10 @@ def solve(problem: Problem, given: dict[str, Any]) -> Posterior:
         data = None if curve is None else outline(curve.data, getattr(curve, "sets", None))
         x0, f = find_start(problem, model, data)
         problem, run = problem._replace(x0=x0), None
+        if options.emulate:
+            return _emulated(
+                problem, options, rng, f, *make_job(problem, options, model, f, data, None)
+            )
         if structure := _structure(problem, model, options):
             job, log_constant = make_job(problem, options, model, f, data, structure)
             try:
@@ -62,6 +70,41 @@ def solve(problem: Problem, given: dict[str, Any]) -> Posterior:
             return _result(dense, record, problem, log_constant)
     assert run is not None
     return _result(run, record, problem, log_constant)
+
+
+def _emulated(
+    problem: Problem,
+    options: Options,
+    rng: np.random.Generator,
+    f: Array,
+    job: Job,
+    log_constant: float,
+) -> Posterior:
+    run, model = EmulatedRun(job, rng, f), job.target.model
+    with contextlib.ExitStack() as stack:
+        file = progress = None
+        stack.callback(setattr, model, "runner", model.runner)
+        if not model.function.vectorized:
+            model.runner = Paced(model.function, longest=1)  # so that each call is saved at once
+        if options.checkpoint is not None:
+            marks = identity.marks(job, f, options.seed, options.chains, emulated=True)
+            stack.callback((file := CallFile(options.checkpoint, run, marks)).close)
+        stack.enter_context(parallel(model, options.workers, options.executor))
+        if interactive() if options.progress is None else options.progress:
+            stack.callback((progress := Progress(run)).close)
+        run.run()
+        record = run.record()
+        if file:
+            file.finish(record)
+        if progress:
+            progress.finish(not record.verdict.reasons, record.verdict.ess.min())
+    if run.inner is None:
+        warn(" ".join(["Not converged.", *record.verdict.reasons]), ConvergenceWarning)
+        return Posterior(record, problem.curve, None, job.target.likelihood)
+    emulator: Any = run.inner.job.target.model.function
+    curve = problem.curve and EmulatedCurve(problem.curve, emulator)
+    run.inner.job = run.inner.job._replace(prior=job.prior)  # the box is no part of the prior
+    return _result(run.inner, record, problem._replace(curve=curve), log_constant)
 
 
 def _structure(problem: Problem, model: Model, options: Options) -> Structure | None:

@@ -75,7 +75,10 @@ def of_sparsity(jac_sparsity: Any, starts: Any, prior: Prior) -> Finder | None:
         elif function.has_jacobian:
             point, model.calls = sparsity.nearby(x, prior.low, prior.high, 1e-4), model.calls + 1
             try:
-                J = function.jac(point[None] if function.vectorized else point, *function.args)
+                if hasattr(function, "jac"):  # its result may be sparse
+                    J = function.jac(point[None] if function.vectorized else point, *function.args)
+                else:
+                    J = function(point[None], True, m).J
                 pattern = sparsity.as_pattern("jac", J, m, n)
             except (ValueError, ArithmeticError):  # the dense engine deals with it, or says why not
                 return None

@@ -21,6 +21,7 @@ FLOORS = [
     {"_kernels"},
     {"_search"},
     {"_engine", "_thesis"},
+    {"_emulation"},
     {"_files", "_running"},
     {"_results"},
 ]

@@ -23,7 +23,9 @@ def best_score(problem: str, settings: Mapping[str, Advance], seconds: float) ->
         run = settings[setting](_TRIAL_SHARE * seconds)
         return scoring.smallest_ess(run.draws) / run.seconds
 
-    best, reference = max(settings, key=speed), common.reference(problem)
+    best = max(settings, key=speed)
+    unknown = problem.startswith("near_linear")  # it comes in any size, with no reference
+    reference = {"mean": np.nan, "sd": np.nan} if unknown else common.reference(problem)
     result = scoring.score(settings[best](seconds), best, reference)
     if scoring.RHAT_LIMIT < result.rhat < _HOPELESS_RHAT:
         # A run that is merely short understates ESS too. R-hat^2 - 1 falls as 1 / length.

@@ -228,6 +228,14 @@ class Observations:
         """(k, residuals) from values (k, kept): real parts, then any imaginary ones."""
         return values if self.parts == 1 else np.hstack([values.real, values.imag])
 
+    def predictions(self, f: Array, whitened: bool) -> Array:
+        """The values (k, kept) from the result of `whiten`, or else of `as_parts`."""
+        parts = f.reshape(len(f), self.parts, -1)
+        if whitened and self._inverse_root is not None:
+            parts = parts @ np.linalg.inv(self._inverse_root).T
+        values = parts[:, 0] if self.parts == 1 else parts[:, 0] + 1j * parts[:, 1]
+        return self._y + self._sd * values if whitened else values
+
     def given_the_others(self, residuals: Array) -> tuple[Array, Array]:
         """Each residual (k, parts, kept) in its conditional sd, and 1 / that sd (kept,)."""
         r = residuals.reshape(len(residuals), self.parts, -1)
@@ -245,6 +253,11 @@ class Observations:
         if not self.has_sigma:
             return r.reshape(len(r), self.residuals)
         return self._scale(r[..., None]).reshape(len(r), self.residuals)
+
+    def whiten_one(self, values: Any) -> Any:
+        """The same for one point's values (called,), with no writing in place, as JAX needs."""
+        r = ((values if self._rows is None else values[self._rows]) - self._y) / self._sd
+        return r if self._inverse_root is None else r @ self._inverse_root.T
 
     def whiten_jacobian(self, J: Array, scaled: bool = True) -> Array:
         """(k, residuals, n) from the model's Jacobian (k, parts * called, n), likewise."""

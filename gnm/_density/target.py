@@ -147,9 +147,10 @@ class Target:
         x, parts = transform.to_x(w), []
         direct = self.steps is None and self.likelihood.least_squares
         with_respect_to_x = direct and transform.allows(w, x).all()
-        for inside, f, J, _ in (
-            self.model.pieces(x, True) if with_respect_to_x else [self._evaluate(u, w)]
-        ):
+        outputs = self.model.pieces(x, True) if with_respect_to_x else [self._evaluate(u, w)]
+        if with_respect_to_x and self.model.pulls:
+            outputs, parts = [], [self._by_reverse_mode(x)]
+        for inside, f, J, _ in outputs:
             assert J is not None
             weights, f = self.likelihood.weigh(f, squares := self.likelihood.squares(f))
             f = f if weights is None else f * weights
@@ -170,6 +171,15 @@ class Target:
             pull[~np.isfinite(pull.sum(axis=1) + state.log_p)] = 0
         pull *= -self.power
         return state, pull
+
+    def _by_reverse_mode(self, x: Array) -> tuple[Array, Array, Array]:
+        """Which points are inside, the sums of squares, and minus the likelihood's gradient."""
+        likelihood, several = self.likelihood, len(self.likelihood.sizes) > 1
+        f, pull = self.model.pull(x, np.ones((len(x), self.m if several else 1)))
+        weights = likelihood.weigh(f, squares := likelihood.squares(f))[0]
+        if weights is not None:
+            pull = self.model.pull(x, weights**2)[1] if several else pull * weights[:, :1] ** 2
+        return np.ones(len(x), bool), squares, pull
 
     def linearise(self, u: Array, output: Output | None = None) -> Linear:
         """log p with F and G. `output` is the model at u, where that is at hand."""

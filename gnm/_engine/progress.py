@@ -6,12 +6,11 @@ import os
 import sys
 import time
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Protocol
 
 from .._model.functions import Output
 from .._types import Array
-from .run import Run
-from .set_run import SetRun
+from .job import Job
 
 _BAR_SECONDS, _LINE_SECONDS = 0.1, 30.0
 
@@ -30,10 +29,20 @@ def _size() -> dict[str, Any]:
     return {} if known else {"ncols": 79, "nrows": 24}
 
 
+class Watched(Protocol):
+    job: Job
+
+    @property
+    def phase(self) -> str: ...
+
+    @property
+    def ess(self) -> float: ...
+
+
 class Progress:
     """Stands between the model and its `Runner`, so that it moves while a slow unit goes on."""
 
-    def __init__(self, run: Run | SetRun) -> None:
+    def __init__(self, run: Watched) -> None:
         self._run, self._model = run, run.job.target.model
         self._inner, self._model.runner = self._model.runner, self
         self._bar: Any = None

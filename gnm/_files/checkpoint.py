@@ -148,7 +148,7 @@ class Checkpoint:
     def _resume(self) -> None:
         run, name, model = self._run, self._name, self._model
         with interpreting(name):
-            latest, trace, self._entries, end = saves.read(name, "run", journal=True)
+            latest, trace, self._entries, end = saves.read(name, "run", True, self._writer.file)
             guessed = isinstance(run, SetRun) and not run.target.blocks.trusted
             if guessed and "identity" in latest and self._keys[0] not in latest:
                 raise DenseCheckpoint

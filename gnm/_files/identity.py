@@ -23,7 +23,9 @@ _KIND, _DATA = "kind of noise", "data or noise"
 _FROM_FILE = ("seed", "chains")  # where a later call leaves them out
 
 
-def marks(job: Job, f: Array, seed: Any, chains: int | None) -> dict[str, Any]:
+def marks(
+    job: Job, f: Array, seed: Any, chains: int | None, emulated: bool = False
+) -> dict[str, Any]:
     """`f` is the residuals at the start; `seed` and `chains` are as the user gave them."""
     prior, groups, grid = job.prior, job.target.likelihood.groups, np.array([-2.0, 0.0, 1.0])
     n = len(job.description.names)
@@ -37,6 +39,7 @@ def marks(job: Job, f: Array, seed: Any, chains: int | None) -> dict[str, Any]:
         "noise or groups": None if groups is None else _digest(groups + 1.0),
         _KIND: None if job.target.likelihood.least_squares else job.description.noise_text,
         _DATA: _data(job, f),
+        "emulate": True if emulated else None,
         "data sets": _sets(job.target),
         "bounds": np.array([prior.low, prior.high]),
         "prior": np.concatenate(

@@ -33,9 +33,14 @@ def interpreting(path: PathLike) -> Iterator[None]:
         raise refused(path, "is damaged: its content is nested too deeply") from None
 
 
-def read_frames(path: PathLike) -> Iterator[tuple[dict[str, Any], int]]:
-    """Each frame, with the byte after it."""
-    with open(path, "rb", buffering=0) as file:
+def read_frames(
+    path: PathLike, held: BinaryIO | None = None
+) -> Iterator[tuple[dict[str, Any], int]]:
+    """Each frame, with the byte after it.
+
+    A writer reads through the file that it holds, since a mandatory lock refuses any other.
+    """
+    with open(path, "rb", buffering=0) if held is None else contextlib.nullcontext(held) as file:
         synced = _read_header(path, file)
         size, end = os.fstat(file.fileno()).st_size, START
         if size < synced:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -42,14 +42,14 @@ def frames(rows: Array, at: int, values: dict[str, Any]) -> Iterator[dict[str, A
     yield {"at": at, "draws": last, **values}
 
 
-def read(path: PathLike, kind: str, journal: bool = False) -> Content:
+def read(path: PathLike, kind: str, journal: bool = False, file: BinaryIO | None = None) -> Content:
     """Content that is not as the format says raises what `interpreting` reports."""
     latest: dict[str, Any] = {}
     parts: list[Array] = []
     pending: list[tuple[int, Array]] = []
     calls: list[Any] = []
     length = end = 0
-    for frame, after in read_frames(path):
+    for frame, after in read_frames(path, file):
         if "draws" in frame:
             pending.append((frame.pop("at"), _checked(frame.pop("draws"))))
         if frame.get("more"):
@@ -67,6 +67,8 @@ def read(path: PathLike, kind: str, journal: bool = False) -> Content:
             calls = []
         new = frame.pop("calls", [])
         calls += new if journal else []
+        if true_calls := frame.pop("true_calls", None):  # these add up, and are never outdated
+            latest.setdefault("true_calls", []).extend(true_calls if journal else [])
         latest.update(frame)
         if latest["kind"] != kind:
             raise refused(path, _OTHER_KIND[latest["kind"]])
@@ -76,7 +78,7 @@ def read(path: PathLike, kind: str, journal: bool = False) -> Content:
 
 def _checked(draws: Array) -> Array:
     chains, _, columns = draws.shape
-    if draws.dtype != np.float64 or not 0 < chains * columns <= _checks.MAX_STORED:
+    if draws.dtype != np.float64 or not (columns and 0 < chains <= _checks.MAX_CHAINS):
         raise ValueError("the draws have the wrong type or shape")
     return draws
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import io
 import os
 import shutil
@@ -38,10 +39,16 @@ class Writer:
         self._draft = self.path.with_name(f".{self.path.name}.gnm-draft")
         self._file: io.FileIO | None = None
         self.end = self._synced = 0
+        self._failed = False
         self._sync_time = time.monotonic()
         if self.path.exists():
             with self._reporting():
                 self._file = lock.acquire(self.path)
+
+    @property
+    def file(self) -> Any:
+        """The file that it holds, if there is one."""
+        return self._file
 
     @property
     def found(self) -> bool:
@@ -62,10 +69,12 @@ class Writer:
                 draft.truncate(0)
                 end = _write_frames(draft, START, frames)
                 _write(draft, 0, header(end))
-                os.fsync(draft.fileno())
+                _to_disk(draft)
                 self._install(draft, end, aside)
             finally:
                 if draft is not self._file:
+                    if sys.platform == "win32":  # which unlinks no open file
+                        lock.release(draft)
                     with contextlib.suppress(OSError):
                         self._draft.unlink()
                     lock.release(draft)
@@ -84,7 +93,7 @@ class Writer:
             os.replace(self._draft, self.path)
         finally:  # Ctrl-C may come just after the renaming
             if not self._draft.exists():
-                self._file, self.end, self._synced = draft, end, end
+                self._file, self.end, self._synced, self._failed = draft, end, end, False
                 lock.release(old)
             if draft.closed and self.path.exists():
                 self._file = lock.acquire(self.path)
@@ -109,6 +118,8 @@ class Writer:
         """Add one save. After an exception, the next one takes its place."""
         assert self._file is not None
         with self._reporting():
+            if self._failed:
+                raise OSError(errno.EIO, "An earlier write did not reach the disk")
             try:
                 self.end = _write_frames(self._file, self.end, frames)
             except BaseException:
@@ -120,7 +131,7 @@ class Writer:
 
     def close(self) -> None:
         try:
-            if self.end > self._synced:
+            if self.end > self._synced and not self._failed:
                 with self._reporting():
                     self._sync()
         finally:
@@ -128,7 +139,15 @@ class Writer:
 
     def _sync(self) -> None:
         assert self._file is not None
-        os.fsync(self._file.fileno())
+        try:
+            _to_disk(self._file)
+        except OSError:
+            # The system may have dropped the bytes, and would report success the next time. So
+            # the file ends at the last good sync, and this writer adds nothing more.
+            self.end, self._failed = self._synced or self.end, True
+            with contextlib.suppress(OSError):
+                self._file.truncate(self.end)
+            raise
         _write(self._file, 0, header(self.end))
         self._synced, self._sync_time = self.end, time.monotonic()
 
@@ -143,6 +162,16 @@ class Writer:
         except OSError as error:
             kept = ". The last complete save is kept" if self.found else ""
             raise OSError(error.errno, f"{error.strerror}{kept}", self._name) from None
+
+
+def _to_disk(file: io.FileIO) -> None:
+    if sys.platform == "darwin":  # where fsync stops at the drive's cache
+        import fcntl
+
+        with contextlib.suppress(OSError):  # not every file system has it
+            fcntl.fcntl(file, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(file.fileno())
 
 
 def _write_frames(file: io.FileIO, offset: int, frames: Frames) -> int:

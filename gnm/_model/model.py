@@ -42,7 +42,7 @@ class Serial:
 
     def run(self, x: Array, jacobian: bool, m: int | None) -> Iterable[Output]:
         size = len(x)
-        if self.function.vectorized and m:
+        if self.function.vectorized and m and not hasattr(self.function, "whole_batches"):
             size = max(1, min(_SMALLEST_CALL, 2 * _CALL_SIZE // m), _CALL_SIZE // m)
             if jacobian:
                 size = max(1, min(size, _JACOBIAN_SIZE // (m * x.shape[1])))
@@ -81,6 +81,17 @@ class Model:
             _checks.problem_size(1 if self.sparse else x.shape[1], output.f.shape[1])
             self.m = output.f.shape[1]
         return output
+
+    @property
+    def pulls(self) -> bool:
+        """Whether it gives J'f without J, in this process."""
+        return hasattr(self.function, "pull")
+
+    def pull(self, x: Array, weights: Array) -> tuple[Array, Array]:
+        """f, and J' (weights f)."""
+        self._afford(len(x))
+        self.calls += len(x)
+        return self.function.pull(x, weights)  # type: ignore[attr-defined]
 
     def overflows(self, x: Array) -> bool:
         """Whether NumPy overflows inside the model at one point, whatever the model returns."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Iterable
 
@@ -14,8 +15,8 @@ _PIECE_SECONDS = 0.25
 class Paced:
     """A `Runner` for a model of one point, whose outputs do not depend on the size of a piece."""
 
-    def __init__(self, function: Function) -> None:
-        self._function = function
+    def __init__(self, function: Function, longest: float = math.inf) -> None:
+        self._function, self._longest = function, longest
         self._sizes = {False: 1, True: 1}  # without and with the Jacobian
 
     def run(self, x: Array, jacobian: bool, m: int | None) -> Iterable[Output]:
@@ -26,6 +27,8 @@ class Paced:
             output = self._function(piece, jacobian, m)
             affordable = len(piece) * _PIECE_SECONDS / max(time.perf_counter() - clock, 1e-9)
             # Grow slowly: a few quick points outside the domain say little about the rest.
-            self._sizes[jacobian] = int(max(1, min(affordable, max(size, 4 * len(piece)))))
+            self._sizes[jacobian] = int(
+                max(1, min(affordable, self._longest, max(size, 4 * len(piece))))
+            )
             start += len(piece)
             yield output

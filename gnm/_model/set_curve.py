@@ -11,6 +11,7 @@ from .._data.observations import Observations
 from .._data.sets import Sets, split
 from .._data.signature import Parameters
 from .._types import Array
+from .compiled_curve import CompiledCurve
 from .curve import Curve
 
 
@@ -33,12 +34,14 @@ class SetCurve(Curve):
         sets: Array,
         table: Array,
         constants: Array,
+        compiled: bool = False,
     ) -> None:
         self.f, self.jac, self.data, self.parameters = f, jac, data, parameters
-        self.vectorized, self.has_jacobian = vectorized, jac is not None
+        self.vectorized, self.has_jacobian = vectorized or compiled, jac is not None or compiled
         self.about, self.sets, self.table, self.constants = about, sets, table, constants
         self._column, self.x, parts = False, data.x, split(data, sets)
-        self.members = [Curve(f, jac, part, own, vectorized) for _, part in parts]
+        self.jac, kind = f if compiled else jac, CompiledCurve if compiled else Curve
+        self.members = [kind(f, jac, part, own, vectorized) for _, part in parts]
         # The place of each set's values among those of the whole.
         self._places = [np.searchsorted(data.called, rows[part.called]) for rows, part in parts]
 

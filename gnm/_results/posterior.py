@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import _checks
+from .._emulation.curve import EmulatedCurve
 from .._engine.record import Mode, Record
 from .._messages import listing, warn
 from .._model.set_curve import SetCurve
@@ -288,7 +289,8 @@ class Posterior:
             in successes, and that of the curve in probability.
         draws : int, optional
             The most draws at which to evaluate the model, spread evenly over the chains. By
-            default 2,000, falling to 200 for very many points.
+            default 2,000, falling to 200 for very many points. After a fit with `emulate`, a new
+            `x` needs it, and the true model is then called.
 
         Returns
         -------
@@ -308,6 +310,8 @@ class Posterior:
         """
         curve = self._need_curve("predict")
         new = {"sigma": sigma, "groups": groups, "trials": trials}
+        if isinstance(curve, EmulatedCurve) and x is not None and draws is not None:
+            curve = curve.true
         whole = members.Member(self._record, curve, self._likelihood)
         if isinstance(curve, SetCurve) and not (by is None and x is None):
             whole = members.member(self._record, curve, self._likelihood, by, x is not None)

@@ -15,6 +15,7 @@ import numpy as np
 
 from .. import _checks
 from .._density.likelihood import Likelihood
+from .._emulation.curve import EmulatedCurve
 from .._engine.record import Record
 from .._types import Array
 from . import statistics
@@ -65,6 +66,8 @@ def predict(
     else:
         inputs, evident = curve.new_x(x)
         with np.errstate(all="ignore"):
+            if isinstance(curve, EmulatedCurve):
+                curve.values(record.mode[None], inputs, ())  # which says why it cannot
             shape = curve.output_shape(record.mode, inputs) if evident is None else evident
         called_shape = (shape or (1,)) if evident is None else inputs.shape
         called = np.arange(math.prod(shape))

@@ -194,6 +194,8 @@ def _modes(record: Record) -> list[Table | Paragraph]:
     modes, names = record.modes, record.description.names
     search = {
         "prior": f"{len(modes)} found in a search of the whole prior.",
+        "descent": f"{len(modes)} found. To save calls, only the start's basin was explored.",
+        "frugal": f"{len(modes)} found in a short search, since the fit near the start was poor.",
         "sets": "1 found in a search of each set, and of the shared parameters through one set.",
         "wide": f"{len(modes)} found in a wide search around the start.",
     }.get(
