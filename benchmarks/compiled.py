@@ -1,4 +1,4 @@
-"""`jac="jax"` beside NumPyro's NUTS on the same JAX models, with compilation left out for both.
+"""`jac="jax"` beside NumPyro's NUTS on the same JAX models, without and with compilation.
 
     python -m benchmarks.compiled
 
@@ -9,6 +9,7 @@ whitened by Laplace's approximation, and its warm-up is not timed.
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
 from importlib.metadata import version
 from typing import Any
 
@@ -21,26 +22,39 @@ from benchmarks.samplers import peer_numpyro
 _DENSE = "dense 500"
 
 
-def measure(problem: Problem, ess: int) -> tuple[float, float, bool]:
-    """ESS per second without compilation, the seconds of that, and whether it converged."""
+def compiling(task: Callable[[], Any]) -> tuple[Any, float, float]:
+    """Its result, its seconds, and those of them that JAX took to trace and compile."""
     import jax
 
-    spent: list[float] = []
+    spans: list[tuple[float, float]] = []
 
     def listen(event: str, seconds: float, **_: Any) -> None:
         if event.startswith("/jax/core/compile/"):
-            spent.append(seconds)
-
-    def fit(ess: int) -> gnm.Posterior:
-        options = {"prior": (problem.m, problem.H), "ess": ess, "seed": 0, "progress": False}
-        return gnm.fit_residuals(
-            lambda x: problem.residual(x, jax.numpy), problem.x0, jac="jax", **options
-        )
+            now = time.perf_counter()
+            spans[:] = [span for span in spans if span[0] < now - seconds]  # traces are nested
+            spans.append((now - seconds, now))
 
     jax.monitoring.register_event_duration_secs_listener(listen)
-    began, post = time.perf_counter(), fit(ess)
-    seconds = time.perf_counter() - began - sum(spent)
-    return scoring.smallest_ess(post.draws) / seconds, sum(spent), post.converged
+    result, seconds = common.timed(task)
+    return result, seconds, sum(end - start for start, end in spans)
+
+
+def measure(problem: Problem, ess: int, seconds: float) -> list[Any]:
+    import jax.numpy as jnp
+
+    def fit() -> gnm.Posterior:
+        options = {"prior": (problem.m, problem.H), "ess": ess, "seed": 0, "progress": False}
+        return gnm.fit_residuals(
+            lambda x: problem.residual(x, jnp), problem.x0, jac="jax", **options
+        )
+
+    post, whole, ours = compiling(fit)
+    start, reached = laplace.approximate(problem), scoring.smallest_ess(post.draws)
+    nuts, _, theirs = compiling(lambda: peer_numpyro.measure(start, seconds))
+    rates = reached / (whole - ours), nuts.ess_per_second
+    counted = (theirs + reached / nuts.ess_per_second) / whole
+    figures = *rates, rates[0] / rates[1], ours, theirs, counted
+    return [*map(number, figures), "yes" if post.converged else "no", number(nuts.rhat, 3)]
 
 
 def main() -> None:
@@ -57,20 +71,12 @@ def main() -> None:
             if name == _DENSE
             else common.load_problems([name], args.nist)[0]
         )
-        ours, compiling, converged = measure(problem, args.ess // (5 if name == _DENSE else 1))
-        theirs = peer_numpyro.measure(laplace.approximate(problem), args.seconds)
-        figures = ours, theirs.ess_per_second, ours / theirs.ess_per_second, compiling
-        rows.append([name, *map(number, figures), converged, number(theirs.rhat, 3)])
+        rows.append(
+            [name, *measure(problem, args.ess // (5 if name == _DENSE else 1), args.seconds)]
+        )
     versions = ", ".join(f"{name} {version(name)}" for name in ("jax", "numpyro", "numpy"))
-    header = [
-        "Posterior",
-        "gnm",
-        "NUTS",
-        "Ratio",
-        "gnm's compilation, s",
-        "gnm converged",
-        "NUTS's R-hat",
-    ]
+    header = ["Posterior", "gnm", "NUTS", "Ratio", "gnm compiles, s", "NUTS compiles, s"]
+    header += ["Ratio with compilation", "gnm converged", "NUTS's R-hat"]
     print_table(f"ESS per second ({versions})", header, rows)
 
 

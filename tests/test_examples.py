@@ -162,6 +162,12 @@ def test_population(run):
     assert_picture("population.png")
 
 
+@pytest.mark.slow
+def test_heat_equation(run):
+    assert_recovers(run("heat_equation"), {"diffusivity": 0.05, "loss": 0.8, "power": 60})
+    assert_picture("heat_equation.png")
+
+
 def test_global_fit(run):
     noise = {"noise[280 K]": 0.02, "noise[290 K]": 0.08, "noise[300 K]": 0.04}
     assert_recovers(run("global_fit"), {"rate": 0.2, "energy": 50, **noise})

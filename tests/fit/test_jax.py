@@ -1,0 +1,95 @@
+"""A JAX model gives the same posterior, and is compiled once for each shape."""
+
+import pickle
+
+import noise_cases
+import numpy as np
+import pytest
+
+import gnm
+from gnm._density.likelihood import InferredNoise
+from gnm._density.priors import build_prior
+from gnm._density.target import Target
+from gnm._model.compiled import Compiled
+from gnm._model.model import Model
+from monte_carlo import assert_matches, cells, on_grid
+
+jax = pytest.importorskip("jax")
+jnp = jax.numpy
+T = np.linspace(0, 3, 20)
+Y = 3 * np.exp(-0.8 * T) + np.random.default_rng(0).normal(0, 0.2, 20)
+
+
+def decay(t, height, rate):
+    return height * jnp.exp(-rate * t)
+
+
+def known(rows=...):
+    def log_p(height, rate):
+        errors = height[..., None] * np.exp(-rate[..., None] * T[rows]) - Y[rows]
+        return -0.5 * ((errors / 0.2) ** 2).sum(axis=-1)
+
+    return on_grid(log_p, cells(2, 4, 200), cells(0.3, 1.5, 200))
+
+
+def test_a_curve_in_double_precision_that_leaves_the_settings_alone():
+    traced = []
+
+    def model(t, height, rate):
+        traced.append(height.dtype)
+        return decay(t, height, rate)
+
+    post = gnm.fit(model, T, Y, [1, 1], 0.2, jac="jax", seed=1)
+    assert_matches(post, known())
+    assert set(traced) == {np.dtype(float)} and len(traced) <= 12 and jnp.ones(1).dtype == "float32"
+    again = pickle.loads(pickle.dumps(post)).predict([1.0, 2.0]).median
+    np.testing.assert_allclose(again, post.predict([1.0, 2.0]).median)
+    post.plot_fit()
+
+
+@pytest.mark.slow
+def test_residuals_missing_data_fixed_parameters_and_other_noise():
+    post = gnm.fit_residuals(
+        lambda p, y: (decay(T, *p) - y) / 0.2, [1, 1], args=(Y,), jac="jax", seed=1
+    )
+    assert_matches(post, known(), 3)
+    with pytest.warns(UserWarning, match="left out 1"):
+        post = gnm.fit(
+            lambda t, height, rate, floor: decay(t, height, rate) + floor, T,
+            np.where(T == 0, np.nan, Y), [1, 1], 0.2, fixed={"floor": 0}, jac="jax", seed=1,
+        )  # fmt: skip
+    assert_matches(post, known(T > 0), 3)
+    kind = noise_cases.KINDS["errors on x"]
+    post = gnm.fit(
+        lambda t, rate: decay(t, 12, rate), noise_cases.T, kind.y, jac="jax", seed=1, **kind.options
+    )
+    assert_matches(post, on_grid(noise_cases.log_posterior("errors on x"), cells(0.1, 2, 500)), 3)
+
+
+@pytest.mark.slow
+def test_complex_data_and_many_sets():
+    y = np.exp(2j * T) + np.random.default_rng(0).normal(0, 0.01, (20, 2)) @ [1, 1j]
+    post = gnm.fit(lambda t, w: jnp.exp(1j * w * t), T, y, [1.9], jac="jax", seed=1)
+    assert abs(post.mean[0] - 2) < 5 * post.std[0] < 0.01
+    by = np.arange(20) % 2
+    fits = [
+        gnm.fit(f, T, Y, [1, 1], 0.2, by=by, local="height", jac=jac, seed=1)
+        for f, jac in ((decay, "jax"), (lambda t, height, rate: height * np.exp(-rate * t), None))
+    ]
+    np.testing.assert_allclose(fits[0].mode, fits[1].mode, rtol=1e-4)
+
+
+@pytest.mark.parametrize("groups", [np.zeros(20, int), np.arange(20) % 2])
+def test_reverse_mode_gives_the_gradient(groups):
+    model, prior = Model(Compiled(lambda p: decay(T, *p) - Y)), build_prior(["a", "b"], None, None)
+    u = np.array([[3.0, 0.7], [2.5, 1.0]])
+    model.evaluate(u, False)
+    target = Target(model, prior.gaussian, prior.transform, InferredNoise(groups))
+    misfit, G = target.linearise(u).weighted()
+    np.testing.assert_allclose(target.gradient(u)[1], -np.einsum("kij,ki->kj", G, misfit))
+
+
+@pytest.mark.parametrize("f", [lambda t, a: np.exp(a * t), lambda t, a: a * t if a > 0 else t])
+def test_a_model_that_cannot_be_traced_says_what_to_change(f):
+    with pytest.raises(TypeError, match="JAX cannot trace the model"):
+        gnm.fit(f, T, Y, jac="jax")
