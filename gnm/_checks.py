@@ -48,12 +48,12 @@ def foreign_options(caller: str, names: Iterable[str], own: Mapping[str, str]) -
 
 
 def not_lmfit(name: str, values: Mapping[str, Any]) -> None:
-    """Refuse lmfit's parameters. They convert to numbers, which would lose their constraints."""
+    """Refuse lmfit's parameters in a plain dict, where they would lose their constraints."""
     if any(hasattr(value, "vary") for value in values.values()):
         raise TypeError(
             f"{name} must hold plain numbers, not lmfit's parameters, whose min, max, vary and "
-            "expr would be ignored: pass params.valuesdict(), and give the constraints apart, as "
-            "bounds={name: (low, high)} and, in fit(), fixed={name: value}"
+            "expr would be ignored: pass the whole Parameters object, or params.valuesdict() for "
+            "the values alone"
         )
 
 

@@ -11,22 +11,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from . import _checks
-from ._data.marks import read_sigma_x
-from ._data.observations import Observations
-from ._data.sets import read_by
-from ._data.signature import Parameters, argument_names, by_name, read_parameters, takes_any_name
-from ._density.priors import Prior, build_prior
-from ._density.scoring import SLOPE_STEP
-from ._likelihoods import of_curve
-from ._model.compiled_curve import CompiledCurve
-from ._model.curve import Curve
-from ._model.set_curve import SetCurve
-from ._noise_plan import NoisePlan
+from ._curve_problem import Given, curve_problem
+from ._data import foreign
+from ._data.signature import argument_names
 from ._results.bends import check_bends
-from ._set_plan import SetPlan
-from ._solve import Problem, solve
-from ._structure import of_labels
-from ._types import Array, PathLike
+from ._solve import solve
+from ._types import PathLike
 
 if TYPE_CHECKING:
     from ._results.posterior import Posterior
@@ -92,14 +82,16 @@ def fit(
         ``f(xdata, *params)``, which returns a value for each observation. Its signature names
         the parameters; those of ``*p`` are ``p[0]``, ``p[1]``, and so on. NaN or infinity in
         its result means that the parameters are outside its domain. So does a `ValueError`, an
-        `ArithmeticError` or a result that is cut short, except at the start.
+        `ArithmeticError` or a result that is cut short, except at the start. It may also be an
+        lmfit `Model`, with its `Parameters` as `p0`, or a model of `astropy.modeling`.
     xdata : array or object
         Numbers reach `f` as a float array, such as (m,), (2, m) or a stack of grids. Anything
-        else reaches it as it is.
+        else reaches it as it is. So do units, a Series and integers, if `f` fails without them.
     ydata : array
         The m observations, real or complex, in any shape. They are matched with `xdata` and
         `sigma` by position, never by a pandas index. An observation that is NaN or masked in
-        any of the three is left out, with a warning.
+        any of the three is left out, with a warning, and so is one of infinite `sigma`. If it is a
+        quantity of astropy or pint, the model's output and `sigma` are converted to its unit.
     p0 : sequence or dict, optional
         The start: a value for each parameter, a value for each free one, or values by name. An
         argument with a default keeps it, unfitted, if `p0` is given and nothing names it. A
@@ -200,96 +192,33 @@ def fit(
     >>> post.names, post.mean.round(1)
     (['height', 'rate'], array([3. , 0.8]))
     """
+    other, p0 = foreign.adapt(f, p0, xdata, ydata)
+    if other is not None:
+        if vectorized or (isinstance(jac, str) and jac == "jax"):
+            raise ValueError('a model of lmfit or astropy takes neither vectorized nor jac="jax"')
+        f, (p0, fixed, bounds) = other, other.options(p0, fixed, bounds)  # type: ignore[assignment]
     _checks.function("f", f)
     _refuse(refused, f)
     if isinstance(jac, str) and jac in ("2-point", "3-point", "cs"):  # SciPy's differences
         jac = None
-    if compiled := isinstance(jac, str) and jac == "jax":
-        jac = None
-    if jac is not None:
+    if jac is not None and not (isinstance(jac, str) and jac == "jax"):
         _checks.function("jac", jac)
-    default = "infer" if sigma is None else "known"
-    plan = NoisePlan(default if noise is None else noise, sigma is not None, argument_names(f))
-    if plan.kind == "infer" and takes_any_name(f):  # then p0 and fixed name the model's own
-        plan.taken |= {*(by_name(p0) or ()), *(by_name(fixed) or ())}
-    sets, named = (
-        SetPlan(by, local, pooled, [] if takes_any_name(f) else argument_names(f)),
-        by_name(p0),
-    )
-    p0, fixed, bounds, prior = (
-        sets.take(option, plan.take(option, value))
-        for option, value in (("p0", p0), ("fixed", fixed), ("bounds", bounds), ("prior", prior))
-    )
-    p0, periodic = None if named and not by_name(p0) else p0, sets.take("periodic", periodic)
-    mentioned = [
-        name for given in (bounds, prior, periodic) if isinstance(given, Mapping) for name in given
-    ]
-    parameters, given, suggested = read_parameters(f, p0, fixed, [*mentioned, *sets.own])
-    _checks.problem_size(len(parameters.free))
-    free_bounds = _free_bounds(bounds, parameters)
-    _checks.not_pairs(free_bounds)
-    free_prior = build_prior(
-        parameters.free,
-        free_bounds,
-        _without_fixed(prior, parameters),
-        _without_fixed(periodic, parameters),
-    )
-    x0, data = _start(free_prior, given, suggested), Observations(xdata, ydata, sigma, groups)
-    guessed = np.array([name in given or name in suggested for name in parameters.free])
-    held = {name: float(value) for name, value in parameters.fixed.items()}
-    shifts = [] if sigma_x is None else read_sigma_x(sigma_x, data)
-    structure, of_set = None, None
-    assert not isinstance(jac, str)
-    if by is None:
-        curve, fitted = (
-            (CompiledCurve if compiled else Curve)(f, jac, data, parameters, bool(vectorized)),
-            len(x0),
+    if emulate and by is not None:
+        raise ValueError(
+            "emulate=True does not take by: give the data sets to f as one, and name each set's "
+            "parameters"
         )
-        starts = _free_entries(starts, parameters)
-    else:
-        if emulate:
-            raise ValueError(
-                "emulate=True does not take by: give the data sets to f as one, and name each "
-                "set's parameters"
-            )
-        labels, numbers = read_by(by, data)
-        whole = sets.expand(labels, parameters, free_prior, prior, x0, guessed)
-        every = Parameters(whole.prior.names[: whole.of_model], {}, [])
-        own = parameters, whole.about, numbers, whole.table, whole.constants
-        curve = SetCurve(f, jac, data, every, bool(vectorized), *own, compiled)
-        places = [parameters.free.index(name) for name in whole.about.pooled]
-        curve.pooled_bounds = [(free_prior.low[j], free_prior.high[j]) for j in places]
-        x0, guessed, held, fitted = (
-            whole.x0,
-            whole.guessed,
-            held | whole.fixed,
-            whole.of_model - whole.pooled.size,
-        )
-        of_set = np.tile(numbers[data.kept], data.parts)
-        structure = of_labels(whole, of_set, data, starts)
-        free_prior = whole.prior if structure else whole.prior.dense(np.arange(len(x0)))
-    if structure is None:
-        _checks.problem_size(len(x0), data.residuals)
-    stated = of_curve(plan, data, fitted, censored, bool(shifts), structure is not None, of_set)
-    curve.raw, curve.shifts = stated.raw, [SLOPE_STEP * shift for shift in shifts]
-    options = {
-        "ess": ess,
-        "max_calls": max_calls,
-        "chains": chains,
-        "starts": starts,
-        "seed": seed,
-        "progress": progress,
-        "checkpoint": checkpoint,
-        "workers": workers,
-        "executor": executor,
-        "emulate": emulate,
-    }
-    problem = Problem(
-        curve, x0, free_prior, lambda *_: stated, held, curve, guessed, structure, bool(structure)
+    model = f, xdata, ydata, p0, sigma, jac, fixed, bounds, prior, periodic
+    problem, starts = curve_problem(
+        Given(*model, noise, groups, censored, sigma_x, by, local, pooled, bool(vectorized), starts)
     )
-    post = solve(problem, options)
-    if shifts and not emulate:
-        check_bends(post._record, curve, stated.likelihood)
+    options = {"ess": ess, "max_calls": max_calls, "chains": chains, "starts": starts, "seed": seed}
+    options |= {"progress": progress, "checkpoint": checkpoint, "emulate": emulate}
+    post = solve(
+        problem._replace(other=other), options | {"workers": workers, "executor": executor}
+    )
+    if problem.curve and problem.curve.shifts and post._likelihood and not emulate:
+        check_bends(post._record, problem.curve, post._likelihood)
     return post
 
 
@@ -304,55 +233,3 @@ def _refuse(keywords: Mapping[str, Any], f: Callable[..., Any]) -> None:
         near = difflib.get_close_matches(name, list(inspect.signature(fit).parameters)[:-1], 1)
         hint = f"; did you mean {near[0]!r}?" if near else ""
         raise TypeError(f"fit() got an unexpected keyword argument {name!r}{hint}")
-
-
-def _without_fixed(option: Any, parameters: Parameters) -> Any:
-    """A dict may keep its entry for a parameter that is fixed for the moment."""
-    if not isinstance(option, Mapping):
-        return option
-    return {name: value for name, value in option.items() if name not in parameters.fixed}
-
-
-def _free_entries(values: Any, parameters: Parameters) -> Any:
-    """An array whose last axis covers all parameters, cut down to the free ones."""
-    if not parameters.fixed or np.shape(values)[-1:] != (len(parameters.names),):
-        return values
-    return np.asarray(values)[..., [name not in parameters.fixed for name in parameters.names]]
-
-
-def _free_bounds(bounds: Any, parameters: Parameters) -> Any:
-    """The bounds of the free parameters. A fixed one must respect any that are given for it."""
-    names, fixed = parameters.names, parameters.fixed
-    if hasattr(bounds, "lb"):
-        bounds = (bounds.lb, bounds.ub)
-    if isinstance(bounds, Mapping):
-        held = {name: pair for name, pair in bounds.items() if name in fixed}
-        free = _without_fixed(bounds, parameters)
-    elif fixed and hasattr(bounds, "__len__") and len(bounds) == 2:
-        sides = [
-            side if np.shape(side) == (len(names),) else [None] * len(names) for side in bounds
-        ]
-        held = {name: pair for name, *pair in zip(names, *sides, strict=True) if name in fixed}
-        free = [_free_entries(side, parameters) for side in bounds]
-    else:
-        return bounds
-    for name, pair in held.items():
-        if list(np.ravel(pair)) == [fixed[name]] * 2:  # equal bounds agree with fixing it
-            continue
-        box = build_prior([name], {name: pair}, None)
-        if not box.low[0] <= fixed[name] <= box.high[0]:
-            raise ValueError(
-                f"{name} is fixed at {fixed[name]}, outside its bounds "
-                f"[{box.low[0]}, {box.high[0]}]"
-            )
-    return free
-
-
-def _start(prior: Prior, given: dict[str, float], suggested: dict[str, float]) -> Array:
-    x0 = np.array(prior.default_start(), float)
-    for j, name in enumerate(prior.names):
-        if name in given:
-            x0[j] = given[name]
-        elif prior.low[j] < suggested.get(name, np.nan) < prior.high[j]:
-            x0[j] = suggested[name]
-    return x0

@@ -9,6 +9,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from . import _checks
+from ._data import foreign
 from ._data.signature import by_name
 from ._density.priors import build_prior, default_names
 from ._likelihoods import check_for_residuals, of_residuals
@@ -77,7 +78,7 @@ def fit_residuals(
         `ArithmeticError`, except at the start.
     x0 : array_like, shape (n,), or dict
         A guess, from which to optimise. The keys of a dict, or the labels of a pandas Series,
-        are the names.
+        are the names. With lmfit's `Parameters`, `fun` gets those, as an objective of lmfit does.
     jac : callable or "jax", optional
         ``jac(x, *args)`` gives the Jacobian ``(m, n)``. By default, and where it proves wrong,
         differences are used. With "jax", `fun` is written for one point with `jax.numpy`.
@@ -131,6 +132,16 @@ def fit_residuals(
         _checks.function("jac", jac)
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, such as (data,), got {args!r:.80}")
+    other = None
+    if foreign.is_lmfit_parameters(x0):
+        if vectorized or compiled:
+            raise ValueError('an objective of lmfit takes neither vectorized nor jac="jax"')
+        jac, fun = jac and foreign.Objective(jac, x0), foreign.Objective(fun, x0)
+        other, names = fun.model, None
+        x0, bounds = (
+            {k: other.p0.get(k, 1.0) for k in other.bounds},
+            other.options(None, None, bounds)[2],
+        )
     named = by_name(x0)
     if named is not None:
         _checks.not_lmfit("x0", named)
@@ -158,7 +169,9 @@ def fit_residuals(
         structure=None
         if plan.kind == "correlated"
         else of_sparsity(jac_sparsity, options.get("starts"), whole),
+        fixed=None if other is None else other.fixed,
         sparse=sparse,
+        other=other,
     )
     return solve(problem, options)
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import _checks, _likelihoods
+from ._data.foreign import Foreign
 from ._data.outline import Outline
 from ._density.column_prior import ColumnPrior
 from ._density.likelihood import KnownNoise
@@ -43,6 +44,7 @@ class Problem(NamedTuple):
     guessed: Array | None = None  # flags the entries of x0 that the user gave; by default all
     structure: Structure | Finder | None = None
     sparse: bool = False  # whether the caller expects blocks, so that the dense limits can wait
+    other: Foreign | None = None  # another library's model, whose constraints give further draws
     is_fit: bool = True  # the thesis sampler's residuals need not be those of a fit
 
 
@@ -87,6 +89,13 @@ def find_start(problem: Problem, model: Model, data: Outline | None) -> tuple[Ar
         return begin(other)
 
 
+def _bounds(prior: Prior) -> Array | None:
+    """(2, n). A periodic parameter has none."""
+    bounds = np.array([prior.low, prior.high])
+    bounds[:, list(prior.transform.periods)] = [[-np.inf], [np.inf]]
+    return bounds if np.isfinite(bounds).any() else None
+
+
 def make_job(
     problem: Problem,
     options: Options,
@@ -127,6 +136,7 @@ def make_job(
         None if likelihood.least_squares else prior.names[len(names) :],
         stated.text,
         getattr(curve, "about", None),
+        _bounds(problem.prior),
     )
     guessed = np.ones(n, bool)
     guessed[: len(names)] = True if problem.guessed is None else problem.guessed

@@ -136,6 +136,11 @@ def _result(run: Run | SetRun, record: Record, problem: Problem, log_constant: f
     if record.verdict.reasons:
         warn(" ".join(["Not converged.", *record.verdict.reasons]), ConvergenceWarning)
     job, model = run.job, run.job.target.model.uncounted()
+    if problem.other is not None:
+        about = record.description
+        record = record._replace(
+            computed=problem.other.draws(about.names, about.fixed, record.draws) or None
+        )
     rest = (
         not record.verdict.reasons,
         log_constant,

@@ -68,7 +68,8 @@ def read_sigma(
             f"sigma must be a number, an array of shape {shape} or a covariance matrix of shape "
             f"{(m, m)}, got shape {given.shape}"
         )
-    bad = (values <= 0) | (values == np.inf)
+    values = np.where(values == np.inf, np.nan, values)  # a weight of zero
+    bad = values <= 0
     if (bad & used).any():
         value = values[np.argmax(bad & used)]
         if matrix or given.size == m:
@@ -82,7 +83,7 @@ def read_sigma(
                 "empty bins would bias the fit"
             )
         raise ValueError(
-            f"sigma must be positive and finite, but {_entry('sigma', index, given.shape)} is "
+            f"sigma must be positive, but {_entry('sigma', index, given.shape)} is "
             f"{value}. {advice}"
         )
     values = np.where(bad, np.nan, values)
@@ -131,6 +132,9 @@ def _inverse_root(covariance: Array, sd: Array, kept: Array, labels: Array | Non
 
 class Observations:
     """xdata, ydata, sigma and groups after cleaning. It warns of what it leaves out."""
+
+    units: tuple[Any, Any] = (None, None)  # of x and y
+    axis_labels = ("x", "y")
 
     def __init__(self, xdata: Any, ydata: Any, sigma: Any = None, groups: Any = None) -> None:
         y = _numbers("ydata", ydata)

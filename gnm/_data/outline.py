@@ -17,6 +17,7 @@ class Outline(NamedTuple):
     ranges: Array  # (predictors, 3): the least and greatest value, and the typical spacing
     y_size: float
     observations: Observations
+    level: bool  # whether y is one number throughout, as for a model that returns residuals
 
 
 def outline(data: Observations, sets: Array | None = None) -> Outline:
@@ -39,7 +40,9 @@ def outline(data: Observations, sets: Array | None = None) -> Outline:
     slopes = (residuals[1:] - residuals[0]).T
     rest = residuals[0] - slopes @ np.linalg.lstsq(slopes, residuals[0], rcond=None)[0]
     order = np.concatenate([order + part * kept for part in range(data.parts)])
-    return Outline(order, float(rest @ rest), np.reshape(ranges, (-1, 3)), size, data)
+    return Outline(
+        order, float(rest @ rest), np.reshape(ranges, (-1, 3)), size, data, bool((y == y[0]).all())
+    )
 
 
 def _columns(x: Any, m: int) -> list[Array]:

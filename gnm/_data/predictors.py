@@ -79,10 +79,14 @@ def gaps(x: Any, shape: tuple[int, ...]) -> Array:
     def search(part: Any) -> None:
         if _is_table(part):
             if len(part) == len(found):
-                found[:] |= np.asarray(part.select_dtypes("number").isna()).any(axis=1)
+                found[:] |= np.asarray(
+                    part.select_dtypes(["number", "datetime", "datetimetz", "timedelta"]).isna()
+                ).any(axis=1)
         elif isinstance(part, np.ndarray):
-            if part.dtype.kind in "fc":
+            if part.dtype.kind in "fcmM":
                 found[:] |= _by_observation(np.isnan(part), shape)
+        elif hasattr(part, "isna") and part.dtype.kind in "mM":  # dates in pandas
+            found[:] |= _by_observation(np.asarray(part.isna()), shape)
         else:
             mapped(search, part)
 
@@ -113,6 +117,8 @@ def select(x: Any, keep: Array) -> Any:
     m = len(keep)
     if _is_table(x):
         return x.iloc[keep] if len(x) == m else x
+    if hasattr(x, "isna") and x.shape == (m,):
+        return x[keep]
     if hasattr(x, "shape") and hasattr(x, "__array__") and x.shape:
         if x.shape[-1] == m:
             return np.compress(keep, np.asarray(x), axis=-1)

@@ -93,4 +93,5 @@ def split(data: Observations, sets: Array) -> Sequence[tuple[Array, Observations
                     Observations(x, y, sigma, None if data.labels is None else data.labels[rows]),
                 )
             )
+        parts[-1][1].units = data.units
     return parts

@@ -13,6 +13,7 @@ from .._messages import listing
 from .._types import Array
 from .gaussian_prior import GaussianPrior, flat_prior, gaussian_prior
 from .quantiles import Quantile, Wrapped
+from .tabulated import as_frozen
 from .transform import Transform
 
 
@@ -187,6 +188,11 @@ def build_prior(
         mean, root = np.zeros(n), np.zeros(n)
         for name, distribution in prior.items():
             j = _index("prior", names, name)
+            cut = (-np.inf, np.inf) if j in periods else (low[j], high[j])
+            try:
+                distribution = as_frozen(distribution, *cut)
+            except ValueError:
+                raise ValueError(f"the prior on {name} has no mass between its bounds") from None
             kind = _kind(name, distribution)
             if j in periods:
                 wrapped = Wrapped(distribution, periods[j], distribution.ppf(0.5) - periods[j] / 2)

@@ -22,6 +22,7 @@ class Description(NamedTuple):
     noise_names: list[str] | None = None  # None where they are an inferred scale for each group
     noise_text: str = ""
     sets: Sets | None = None
+    bounds: Array | None = None  # (2, n)
 
     @property
     def of_noise(self) -> list[str]:
@@ -72,6 +73,7 @@ class Record(NamedTuple):
     copies: int = 0  # of the fit that were found, and are not sampled
     labels: Array | None = None  # (chains, draws) the number of each draw's mode, or -1
     figure: str = ""  # of the best fit's quality
+    computed: dict[str, Array] | None = None  # (chains, draws) of parameters that constraints give
 
     def with_rows(self, rows: Array) -> Record:
         """With the draws of stored rows (chains, draws, columns)."""

@@ -50,6 +50,8 @@ def stored(record: Record) -> dict[str, Any]:
         "noise_names": description.noise_names,
         "noise_text": description.noise_text,
         "sets": None if description.sets is None else list(description.sets),
+        "bounds": description.bounds,
+        "computed": None if record.computed is None else list(record.computed.items()),
         "figure": record.figure,
         "mode": record.mode,
         "ess": verdict.ess,
@@ -70,7 +72,7 @@ def stored(record: Record) -> dict[str, Any]:
 
 def restored(result: dict[str, Any], rows: Array) -> Record:
     names, evidence = _texts(result["names"]), result["evidence"]
-    labels = result.get("labels")
+    labels, bounds, computed = (result.get(key) for key in ("labels", "bounds", "computed"))
     groups = None if result["groups"] is None else _texts(result["groups"])
     own = None if result.get("noise_names") is None else _texts(result["noise_names"])
     columns = len(names) + len((groups or []) if own is None else own)
@@ -95,6 +97,9 @@ def restored(result: dict[str, Any], rows: Array) -> Record:
             noise_names=own,
             noise_text=_only(str, result.get("noise_text", "")),
             sets=None if result.get("sets") is None else Sets(*map(_texts, result["sets"])),
+            bounds=None
+            if bounds is None
+            else _only(np.ndarray, bounds).astype(float).reshape(2, len(names)),
         ),
         draws=rows,
         noise=None,
@@ -115,6 +120,11 @@ def restored(result: dict[str, Any], rows: Array) -> Record:
         copies=_count(result.get("copies", 0)),
         labels=None if labels is None else _only(np.ndarray, labels).reshape(rows.shape[:2]),
         figure=_only(str, result.get("figure", "")),
+        computed=computed
+        and {
+            _only(str, name): _only(np.ndarray, values).astype(float).reshape(rows.shape[:2])
+            for name, values in computed
+        },
     ).with_rows(rows)
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._data import predictors
+from .._data import predictors, units
 from .._data.observations import Observations, lined_up
 from .._data.signature import Parameters
 from .._types import Array
@@ -124,6 +124,7 @@ class Curve:
 
     def new_x(self, x: Any) -> tuple[Any, tuple[int, ...] | None]:
         """Other predictors made ready for the model, and the shape of its values if evident."""
+        x = units.magnitude("x", x, self.data.units[0])
         if self.one_predictor:
             array = predictors.as_numbers(x)
             if array is None or not array.size:

@@ -267,8 +267,9 @@ class ResidualFunction:
             overflow = isinstance(error, OverflowError) and not batch
             raise failure(error, x, m is not None and not overflow)  # noqa: B904
         try:
-            if m and isinstance(value, float) and not math.isfinite(value):
-                value = np.full((*batch, m), value)
+            single = isinstance(value, float) or getattr(value, "size", None) == 1
+            if single and m and not np.isfinite(value).all():
+                value = np.full((*batch, m), np.nan)
             f = as_residuals(value, batch, m)
             if not jacobian or self.jac is None:
                 return f, None

@@ -45,6 +45,7 @@ class SetCurve(Curve):
         # The place of each set's values among those of the whole.
         self._places = [np.searchsorted(data.called, rows[part.called]) for rows, part in parts]
 
+    whole_batches = True  # each set's part of a batch is small
     pooled_bounds: Sequence[tuple[float, float]] = ()  # of a new member of each population
 
     @property

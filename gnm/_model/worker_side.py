@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import pickle
 import signal
 import socket
+import sys
 import threading
 import time
 import traceback
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +20,8 @@ from .functions import Function, Output, join
 from .model import Serial
 
 _KEPT = 4  # a cluster's workers outlive many runs
-_installed: dict[str, Any] = {}  # the functions of the latest runs, pickled until first used
+_installed: dict[str, bytes] = {}  # the pickled functions of the latest runs
+_thread = threading.local()
 _installing = threading.Lock()
 
 
@@ -87,22 +90,36 @@ def gnm_task(
             pickled = b""
         notes = list(map(str, getattr(error, "__notes__", [])))
         return Raised(pickled, f"{type(error).__name__}: {error}", notes, traceback.format_exc())
+    finally:
+        with contextlib.suppress(Exception):  # a worker that is killed would lose what it printed
+            sys.stdout.flush()
 
 
 def _function(token: str, payload: bytes | None) -> Function | None:
+    """Each thread has a copy of its own, since a model may keep state."""
     with _installing:
-        function = _installed.pop(token, payload)
-        if function is None:
+        payload = _installed.pop(token, payload)
+        if payload is None:
             return None
-        _installed[token] = function  # now the latest
-        if isinstance(function, bytes):
-            try:
-                _installed[token] = function = pickle.loads(function)
-            except Exception as error:
-                raise RuntimeError(
-                    f"a worker could not load the model ({error!r}): it needs the same packages "
-                    "as this process, and the module that defines the model"
-                ) from error
+        _installed[token] = payload  # now the latest
         for old in list(_installed)[:-_KEPT]:
             del _installed[old]
-        return function
+        copies = vars(_thread)
+        for old in copies.keys() - _installed.keys():
+            del copies[old]
+        if token not in copies:
+            copies[token] = _loaded(payload)
+        return copies[token]
+
+
+def _loaded(payload: bytes) -> Function:
+    try:
+        return pickle.loads(payload)
+    except Exception as error:
+        remedy = "it needs the same packages as this process, and the module that defines the model"
+        if isinstance(error, AttributeError) and "get attribute" in str(error):
+            remedy = (
+                "the model uses an object that is sent by its name alone, such as a script's "
+                "function under lru_cache. Move that into a module, or leave out its decorator"
+            )
+        raise RuntimeError(f"a worker could not load the model ({error!r}): {remedy}") from error

@@ -7,14 +7,17 @@ so the draws depend neither on the executor nor on the clock that sizes the task
 from __future__ import annotations
 
 import contextlib
+import importlib.util
 import os
 import pickle
 import queue
+import shutil
 import uuid
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from concurrent.futures import (
     BrokenExecutor,
+    CancelledError,
     Executor,
     Future,
     ThreadPoolExecutor,
@@ -93,10 +96,21 @@ class WorkerPool:
         return executor
 
     def close(self) -> None:
+        """Idle workers end by themselves, and so flush what they have printed."""
         for future in [*self._copies, *self._running]:
             future.cancel()
-        if self._own:
-            self._executor.shutdown(wait=True, kill_workers=True)
+        if not self._own:
+            return
+        busy = not all(future.done() for future in self._running)
+        if busy and not (
+            shutil.which("pgrep") or importlib.util.find_spec("psutil") or os.name == "nt"
+        ):
+            # loky needs one of those to kill a worker, and would wait for ever without.
+            processes = self._executor._processes
+            for process in [processes.popitem()[1] for _ in range(len(processes))]:
+                process.terminate()
+                process.join()
+        self._executor.shutdown(wait=True, kill_workers=busy)
 
     def run(self, x: Array, jacobian: bool, m: int | None) -> Iterable[Output]:
         parts = np.array_split(x, self._tasks(len(x), jacobian) if m else 1)
@@ -146,6 +160,11 @@ class WorkerPool:
                 raise RuntimeError(
                     "a worker died while it evaluated the model: the model crashed its process, "
                     "or it ran out of memory. Run without workers to see why"
+                ) from error
+            if isinstance(error, CancelledError) or type(error).__name__.endswith("CancelledError"):
+                raise RuntimeError(
+                    "the executor cancelled a task: its cluster was restarted or shut down during "
+                    "the run. Make the call again; with checkpoint=, it resumes"
                 ) from error
             raise
 

@@ -26,6 +26,9 @@ def derive(record: Record, function: Callable[..., Any]) -> Array:
     _checks.function("function", function)
     call, points = _caller(function, record), statistics.pooled(record.draws)
     scales = points[:, :0] if record.noise is None else statistics.pooled(record.noise)
+    scales = np.column_stack(
+        [scales, *(values.ravel() for values in (record.computed or {}).values())]
+    )
     results = []
     for point, noise in zip(points, scales, strict=True):
         try:
@@ -60,7 +63,10 @@ def _query_misspelling(function: Callable[..., Any], record: Record) -> None:
 def _caller(function: Callable[..., Any], record: Record) -> Callable[[Array, Array], Any]:
     """The function as one of the free parameters (n,) and those of the noise."""
     about = record.description
-    parameters, sampled = [*about.names, *about.fixed], [*about.names, *about.of_noise]
+    parameters, sampled = (
+        [*about.names, *about.fixed],
+        [*about.names, *about.of_noise, *(record.computed or ())],
+    )
     known = [*sampled, *about.fixed]
     sets = about.sets
     own = {base: sets.members(base) for base in families(sets, set(known))} if sets else {}

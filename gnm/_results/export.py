@@ -19,10 +19,10 @@ def variables(record: Record) -> dict[str, Array]:
     found = {name: record.draws[:, :, j] for j, name in enumerate(record.description.names)}
     if record.noise is not None:
         found |= {name: record.noise[:, :, j] for j, name in enumerate(record.description.of_noise)}
-    return found
+    return found | (record.computed or {})
 
 
-def _optional(package: str) -> Any:
+def optional(package: str) -> Any:
     try:
         return importlib.import_module(package)
     except ModuleNotFoundError as error:
@@ -34,7 +34,7 @@ def _optional(package: str) -> Any:
 
 
 def to_pandas(record: Record) -> Any:
-    pandas = _optional("pandas")
+    pandas = optional("pandas")
     columns = {name: values.flatten() for name, values in variables(record).items()}
     index = pandas.MultiIndex.from_product(
         [range(size) for size in record.draws.shape[:2]],
@@ -44,7 +44,7 @@ def to_pandas(record: Record) -> Any:
 
 
 def to_arviz(record: Record, families: dict[str, Array], pointwise: Pointwise | None = None) -> Any:
-    arviz = _optional("arviz")
+    arviz = optional("arviz")
     need_draws(record.draws, "to_arviz")
     import xarray  # comes with ArviZ
 

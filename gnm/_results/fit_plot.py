@@ -26,7 +26,8 @@ if TYPE_CHECKING:
 _GRID = 500
 _SMALLEST_IMAGE = 5  # fewer rows or columns than this are several curves
 _MEDIAN_DRAWS = 200
-_MANY_POINTS = 300
+_MANY_POINTS, _MOST_POINTS = 300, 20_000  # beyond the second, an even sample of them is drawn
+_MOST_OUTPUTS = 10
 _MOST_LABELLED_GROUPS = 8
 
 
@@ -59,17 +60,71 @@ def plot_fit(
 ) -> Figure:
     statistics.tails(level)
     statistics.need_draws(record.draws, "plot_fit")
-    if x is not None and not curve.one_predictor:
+    axis = _axis_of_x(curve)
+    if x is not None and not curve.one_predictor and axis is None:
         raise ValueError("plot_fit takes x only where xdata was a single vector of numbers")
     parts: dict[str, Any] = {"": np.real}
     if curve.data.parts == 2:
         parts = {"real part": np.real, "imaginary part": np.imag}
     image = _image_shape(curve)
-    if image:
-        figure = _images(_at_data(record, curve, likelihood), image, parts)
+    if axis is not None and curve.data.parts == 1:
+        figure = _outputs(record, curve, likelihood, level, x, axis)
+    elif image:
+        figure = _images(
+            _at_data(record, curve, likelihood), image, parts, curve.data.axis_labels[1]
+        )
     else:
         figure = _curves(record, curve, likelihood, level, x, parts)
     mark_unconverged(figure, record)
+    return figure
+
+
+def _axis_of_x(curve: Curve) -> int | None:
+    """The axis of ydata along which a vector x runs, if the other holds a few outputs."""
+    shape, x = curve.data.shape, curve.x
+    if len(shape) != 2 or not (isinstance(x, np.ndarray) and x.ndim == 1 and x.dtype.kind == "f"):
+        return None
+    return next((i for i in (0, 1) if shape[i] == len(x) and shape[1 - i] <= _MOST_OUTPUTS), None)
+
+
+def _outputs(
+    record: Record, curve: Curve, likelihood: Likelihood | None, level: float, x: Any, axis: int
+) -> Figure:
+    """A curve for each output."""
+    import matplotlib.pyplot as plt
+
+    at, (x_label, y_label) = _at_data(record, curve, likelihood), curve.data.axis_labels
+    bands = predict(record, curve, likelihood, x, level)
+    line = curve.x if x is None else np.ravel(bands.x)
+    order, shown = np.argsort(line, kind="stable"), statistics.thinned(len(curve.x), _MOST_POINTS)
+    y, scores = (
+        np.moveaxis(v.reshape(curve.data.shape), axis, 1)[:, shown] for v in (at.y, at.scores)
+    )
+    median, low, high = (
+        np.moveaxis(v, axis, 1)[:, order] for v in (bands.median, *bands.curve_band)
+    )
+    figure, (top, bottom) = plt.subplots(
+        2, figsize=(6.4, 5.2), height_ratios=(3, 1), sharex=True, layout="constrained"
+    )
+    for i in range(len(y)):
+        style: dict[str, Any] = {
+            "color": f"C{i}",
+            "ms": 1.8 if len(shown) > _MANY_POINTS else 3.5,
+            "mew": 0,
+        }
+        top.plot(line[order], median[i], color=f"C{i}", lw=1.3, label=f"output {i}")
+        top.fill_between(line[order], low[i], high[i], color=f"C{i}", alpha=0.35, lw=0)
+        top.plot(curve.x[shown], y[i], "o", **style)
+        bottom.plot(curve.x[shown], scores[i], "o", **style)
+    top.legend(
+        edgecolor="none", fontsize="small", title=f"{100 * level:g}% bands", title_fontsize="small"
+    )
+    top.set_ylabel(y_label, **PLAIN)
+    bottom.axhline(0, color="0.3", lw=1)
+    bottom.set_xlabel(x_label, **PLAIN)
+    bottom.set_ylabel("normal score" if curve.raw else "residual / noise")
+    if is_geometric(curve.x):
+        top.set_xscale("log")
     return figure
 
 
@@ -82,7 +137,9 @@ def _image_shape(curve: Curve) -> tuple[int, ...] | None:
 
 def _at_data(record: Record, curve: Curve, likelihood: Likelihood | None) -> _AtData:
     data, points = curve.data, statistics.pooled(record.rows)
-    some = points[statistics.thinned(len(points), _MEDIAN_DRAWS), : record.draws.shape[2]]
+    # So many data fix the curve that a few draws give its median.
+    count = _MEDIAN_DRAWS if len(data.y) <= _MOST_POINTS else 5
+    some = points[statistics.thinned(len(points), count), : record.draws.shape[2]]
     noise = scatter_at(record, curve, likelihood, data.shape, True)
     assert isinstance(noise, Scatter)  # at the data it is always known
 
@@ -107,7 +164,7 @@ def _at_data(record: Record, curve: Curve, likelihood: Likelihood | None) -> _At
     return _AtData(y / trials, fit, scores, sd, noise.group, limit, trials)
 
 
-def _images(data: _AtData, shape: tuple[int, ...], parts: dict[str, Any]) -> Figure:
+def _images(data: _AtData, shape: tuple[int, ...], parts: dict[str, Any], label: str) -> Figure:
     import matplotlib.pyplot as plt
 
     ratio = shape[0] / shape[1]
@@ -127,7 +184,10 @@ def _images(data: _AtData, shape: tuple[int, ...], parts: dict[str, Any]) -> Fig
         reach = max(3.0, np.nanmax(abs(residuals)))
         scale = {"vmin": np.nanmin(y), "vmax": np.nanmax(y)}
         row[0].imshow(y.reshape(shape), **scale, **style)
-        figure.colorbar(row[1].imshow(part(data.fit).reshape(shape), **scale, **style), ax=row[1])
+        bar = figure.colorbar(
+            row[1].imshow(part(data.fit).reshape(shape), **scale, **style), ax=row[1]
+        )
+        bar.set_label(label * (label != "y"), **PLAIN)
         misfit = row[2].imshow(residuals.reshape(shape), "RdBu_r", vmin=-reach, vmax=reach, **style)
         figure.colorbar(misfit, ax=row[2])
         for panel, name in zip(row, ("data", "fit", "residual / noise"), strict=True):
@@ -176,9 +236,13 @@ def _curves(
     along_x = curve.one_predictor and curve.x.dtype.kind == "f"
     places = data.whole_x.ravel() if along_x else np.arange(len(data.y))
     grid = fine_grid(record, curve) if x is None and along_x else x
-    bands = predict(record, curve, likelihood, grid, level)
+    crowded = len(kept) > _MOST_POINTS
+    bands = predict(
+        record, curve, likelihood, grid, level, 50 if crowded and grid is None else None
+    )
     line = np.ravel(places if grid is None else bands.x)
-    order = np.argsort(line, kind="stable")
+    order = np.argsort(line, kind="stable")[statistics.thinned(len(line), _MOST_POINTS)]
+    some = np.random.default_rng(0).choice(kept, _MOST_POINTS, replace=False) if crowded else kept
     sd, sd_x = at.sd[kept], np.full(len(data.y), np.nan)
     if curve.shifts and along_x:
         sd_x[data.called] = np.abs(curve.shifts[0].ravel()) / SLOPE_STEP
@@ -187,7 +251,7 @@ def _curves(
     banded = even or (
         curve.raw and not curve.shifts and not isinstance(bands._observation_band, str)
     )
-    banded &= len(set(at.group[kept])) == 1 and not np.ptp(np.nan_to_num(sd))
+    banded &= not np.ptp(at.group[kept]) and not np.ptp(np.nan_to_num(sd))
     trials = at.trials if grid is None or np.isscalar(at.trials) else np.asarray(at.trials)[kept[0]]
 
     figure, axes = plt.subplots(
@@ -218,23 +282,25 @@ def _curves(
         residuals = part(at.y - at.fit if even else at.scores)
         bars = np.full(len(data.y), np.nan) if banded else at.sd
         columns = places, part(at.y), residuals, bars, sd_x, at.group, at.limit
-        points = _Points(*(column[kept] for column in columns))
+        points = _Points(*(column[some] for column in columns))
         _draw_points(top, bottom, points, record.description.groups or [])
         bottom.axhline(0, color=COLOUR, lw=1, zorder=3)
-        bottom.set_xlabel("x" if along_x else "observation")
+        bottom.set_xlabel(data.axis_labels[0] if along_x else "observation", **PLAIN)
         top.set_title(title)
         if along_x and is_geometric(points.x):
             top.set_xscale("log")
         if not along_x:  # scattered points leave no corner free for the legend
             floor, ceiling = top.get_ylim()
             top.set_ylim(floor, ceiling + 0.3 * (ceiling - floor))
-    axes[0, 0].set_ylabel("y")
+    axes[0, 0].set_ylabel(data.axis_labels[1], **PLAIN)
     axes[1, 0].set_ylabel(
         "residual" if even else "normal score" if curve.raw else "residual / noise"
     )
     # The search for the best place is slow among many points.
     place = "best" if len(data.y) <= 10_000 else "upper right"
     legend = axes[0, 0].legend(loc=place, edgecolor="none", framealpha=0.75, fontsize="small")
+    if crowded:
+        legend.set_title(f"{len(some):,} of {len(kept):,} points", {"size": "small"})
     for text in legend.get_texts():
         text.set(**PLAIN)
     figure.align_ylabels(axes[:, 0])

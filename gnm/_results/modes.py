@@ -55,4 +55,5 @@ def one_mode(record: Record, number: int) -> Record:
         modes=[mode._replace(weight=1.0, error=0.0)],
         evidence=evidence,
         labels=None,
+        computed=record.computed and {name: v.ravel()[grid] for name, v in record.computed.items()},
     )

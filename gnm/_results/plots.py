@@ -34,8 +34,8 @@ def _chosen(record: Record, names: Any, method: str, with_noise: bool = True) ->
     available = variables(record)
     if names is None:
         names = record.description.names
-        if len(available) <= _MOST_SHOWN and with_noise:
-            names = list(available)
+        if len(sampled := [*names, *record.description.of_noise]) <= _MOST_SHOWN and with_noise:
+            names = sampled
         if record.description.sets is not None and len(available) > _MOST_SHOWN:
             names = leading(record) or names
         if len(names) > _MOST_SHOWN:
@@ -59,6 +59,18 @@ def _limits(values: Array, whole: bool) -> tuple[float, float]:
         low, high = max(low, a - (b - a) / 2), min(high, b + (b - a) / 2)
     margin = max(0.03 * (high - low), 1e-13 * abs(high)) if low < high else 0.01 * abs(high) or 1.0
     return float(low - margin), float(high + margin)
+
+
+def _within_bounds(record: Record, name: str, limits: tuple[float, float]) -> tuple[float, float]:
+    """A bin that passed a bound would show a drop that is not there."""
+    about = record.description
+    low, high = (
+        (0.0 if name in about.of_noise and "given log" not in about.noise_text else -np.inf),
+        np.inf,
+    )
+    if about.bounds is not None and name in about.names:
+        low, high = about.bounds[:, about.names.index(name)]
+    return max(limits[0], low), min(limits[1], high)
 
 
 def _label(axis: Any, name: str, limits: tuple[float, float], **style: Any) -> None:
@@ -138,7 +150,10 @@ def plot_corner(record: Record, names: Any, options: dict[str, Any]) -> Figure:
     n, several = x.shape[1], len(record.modes) > 1
     contours = not several and _suits_contours(x)
     defaults = {
-        "range": [_limits(column, whole=several) for column in x.T],
+        "range": [
+            _within_bounds(record, name, _limits(values, whole=several))
+            for name, values in shown.items()
+        ],
         "color": COLOUR,
         "bins": 60 if several else 30,
         "smooth": 1.1,
@@ -160,7 +175,9 @@ def plot_corner(record: Record, names: Any, options: dict[str, Any]) -> Figure:
     corner.corner(np.tile(x, (math.ceil(n / len(x)), 1)), **settings)
     if truth is not None:
         figure.axes[0].axvline(truth, color=settings["truth_color"])
-    axes = np.array(figure.axes).reshape(n, n)
+    axes, step = np.array(figure.axes).reshape(n, n), -1 if options.get("reverse") else 1
+    axes = axes[::step, ::step]  # so that each parameter has the same row and column either way
+    below: dict[str, Any] = {"y": 0, "va": "top", "pad": -6} if step < 0 else {}
     means, sds = statistics.mean(x[None]), statistics.std(x[None])
     for j, (own, name) in enumerate(zip(shown, options.get("labels") or shown, strict=True)):
         labelled = own in given if isinstance(given, Mapping) else given is not None
@@ -168,10 +185,15 @@ def plot_corner(record: Record, names: Any, options: dict[str, Any]) -> Figure:
         _label(axes[-1, j].xaxis, name, axes[j, j].get_xlim(), **style)
         if j:
             _label(axes[j, 0].yaxis, name, axes[j, j].get_xlim(), **style)
+        if options.get("show_titles") and not labelled and "titles" not in options:
+            title = axes[j, j].get_title()
+            figures = title[title.rfind(" = $") :].removeprefix(" = ") if " = $" in title else title
+            axes[j, j].title.set_text(name.replace("$", r"\$") + " = " + figures if figures else "")
         if "show_titles" not in options and sds[j] > 0 and not several:
             title = with_error(means[j], sds[j]).replace("+-", "\N{PLUS-MINUS SIGN}")
-            axes[j, j].set_title(title, size="small" if len(title) > 22 else "medium")
-    if not options.get("fig"):
+            size = "small" if len(title) > 22 else "medium"
+            axes[j, j].set_title(title, size=size, **below)
+    if not options.get("fig") and step > 0:
         edge = 0.95 / side
         figure.subplots_adjust(edge, edge, 1 - 0.2 / side, 1 - 0.5 / side)
     mark_unconverged(figure, record)

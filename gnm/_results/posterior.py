@@ -16,7 +16,7 @@ from .._messages import listing, warn
 from .._model.set_curve import SetCurve
 from .._types import Array, PathLike
 from . import derived, export, fit_plot, members, modes, plots, prediction, statistics, summary
-from .pickling import pack, unpack
+from .pickling import DROPPED, pack, unpack
 from .pointwise import pointwise
 from .set_plot import plot_sets
 
@@ -369,7 +369,8 @@ class Posterior:
         Returns
         -------
         str
-            Plain text of at most 100 columns, which a notebook shows as HTML.
+            Plain text of at most 100 columns, which a notebook shows as HTML. Its methods
+            ``to_pandas()`` and ``to_latex(labels=None)`` give the table in those forms.
 
         Examples
         --------
@@ -561,7 +562,15 @@ class Posterior:
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         self._record = state[0]
-        self._curve, self._evidence, self._likelihood = map(unpack, (*state, None)[1:4])
+        parts = [unpack(part) for part in (*state, None)[1:4]]
+        if parts[0] is DROPPED or (parts[0] is None and parts[1] is DROPPED):
+            warn(
+                "the pickled result has opened without its model, which needs the version of "
+                "Python and the modules that it was pickled with. The draws are whole"
+            )
+        self._curve, self._evidence, self._likelihood = (
+            None if part is DROPPED else part for part in parts
+        )
         if self._likelihood is None and self._record.description.noise_names is not None:
             self._curve = None  # its bands would take the noise for Gaussian
 

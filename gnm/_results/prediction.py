@@ -6,10 +6,11 @@ its own noise.
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -17,12 +18,10 @@ from .. import _checks
 from .._density.likelihood import Likelihood
 from .._emulation.curve import EmulatedCurve
 from .._engine.record import Record
+from .._model.curve import Curve
 from .._types import Array
 from . import statistics
 from .scatter import band_by_quadrature, scatter_at
-
-if TYPE_CHECKING:
-    from .._model.curve import Curve
 
 _HELD = 2**24  # values of the model in memory at one time; more of them take several passes
 _BATCH = 2**18  # values that are computed or sorted together
@@ -133,8 +132,13 @@ def _is_data(curve: Curve, x: Any) -> bool:
 
 
 def _values(curve: Curve, points: Array, x: Any, shape: tuple[int, ...], part: slice) -> Array:
-    """(values in the part, k). The model gets all of x, since it need not work point by point."""
+    """(values in the part, k). The model gets all of x, unless it proves to work point by point."""
     size = math.prod(shape)
+    if (
+        len(range(size)[part]) < size
+        and (own := _part_of(curve, points[:2], x, shape, part)) is not None
+    ):
+        x, shape, size, part = own, (len(range(size)[part]),), len(range(size)[part]), slice(None)
     values = np.empty((len(range(size)[part]), len(points)), curve.data.y.dtype)
     step = max(1, _BATCH // size)
     for start in range(0, len(points), step):
@@ -143,8 +147,29 @@ def _values(curve: Curve, points: Array, x: Any, shape: tuple[int, ...], part: s
     return values
 
 
+def _part_of(curve: Curve, points: Array, x: Any, shape: tuple[int, ...], part: slice) -> Any:
+    """That part of x, if the model gives the same values for it alone."""
+    if (
+        not isinstance(x, np.ndarray)
+        or len(shape) > 1
+        or x.shape[-1:] != shape
+        or type(curve) is not Curve
+    ):
+        return None
+    with contextlib.suppress(Exception):
+        own, whole = x[..., part].copy(), curve.values(points, x, shape)[1][:, part]
+        if np.allclose(curve.values(points, own, own.shape[-1:])[1], whole, 1e-12, 0, True):
+            return own
+    return None
+
+
 def _quantiles(values: Array, probabilities: Sequence[float], counts: bool = False) -> Array:
     if values.dtype.kind == "c":
         return _quantiles(values.real, probabilities) + 1j * _quantiles(values.imag, probabilities)
+    values = np.sort(values, axis=1)  # NumPy sorts many short rows faster than it partitions them
     # Hazen's rule returns the normal quantile itself from evenly spaced deviates.
-    return np.quantile(values, probabilities, axis=1, method="inverted_cdf" if counts else "hazen")
+    size = values.shape[1]
+    places = np.multiply(probabilities, size)
+    places = np.clip(np.ceil(places) - 1 if counts else places - 0.5, 0, size - 1)
+    low, high = values[:, np.floor(places).astype(int)], values[:, np.ceil(places).astype(int)]
+    return np.where(np.isnan(values[:, -1:]), np.nan, low + places % 1 * (high - low)).T

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._data.marks import are_counts, trials_for
 from .._data.observations import read_groups, read_sigma
+from .._data.units import magnitude
 from .._density.distributions import Successes
 from .._density.likelihood import Likelihood
 from .._density.noise import Noise, gaussian_noise
@@ -96,6 +97,7 @@ def scatter_at(
             f"predict() takes no sigma for this noise: {record.description.noise_text}"
         )
     else:
+        sigma = magnitude("sigma", sigma, data.units[1], True)
         sd = read_sigma(sigma, shape or (1,), np.ones(size, bool))[0]
         if not data.has_sigma:  # the inferred scale is then in units of y, and no factor
             places = {name: at for name, at in noise.places.items() if name != "noise"}

@@ -55,8 +55,9 @@ def plot_sets(
         _panel(axes, known_member(record, curve, likelihood, labels.index(label)), level, x)
         axes.set_title(label, size="medium", **PLAIN)
         axes.tick_params(labelsize="small")
-    figure.supxlabel("x" if curve.one_predictor else "observation", size="medium")
-    figure.supylabel("y", size="medium")
+    x_label, y_label = curve.data.axis_labels
+    figure.supxlabel(x_label if curve.one_predictor else "observation", size="medium", **PLAIN)
+    figure.supylabel(y_label, size="medium", **PLAIN)
     mark_unconverged(figure, record)
     return figure
 

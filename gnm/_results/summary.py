@@ -5,14 +5,15 @@ from __future__ import annotations
 import html
 import math
 import textwrap
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._density.noise import KINDS
 from .._engine.record import Record
-from .._types import Array
-from . import statistics
+from .._messages import listing
+from . import statistics, tables
 from .members import families, leading
 from .modes import labels
 from .rounding import rounded, with_error
@@ -20,6 +21,7 @@ from .rounding import rounded, with_error
 _WIDTH = 100
 _LONGEST_NAME = 30
 _MOST_MODES = 10
+_PRESSED = 0.35  # a flat density gives 0.19, and a normal one that is cut two sds out 0.43
 _MOST_ROWS = 16  # of the parameters of single data sets
 _TABLED_WEIGHT = 0.05
 _MOST_COORDINATES = 12
@@ -42,6 +44,18 @@ class Summary(str):
     """Text that shows without quotes at a prompt, and as HTML in a notebook."""
 
     _html: str
+    _record: Record
+
+    def to_pandas(self) -> Any:
+        """A row for each parameter, with the figures of the table unrounded. Needs pandas."""
+        return tables.to_pandas(self._record)
+
+    def to_latex(self, labels: Mapping[str, str] | None = None) -> str:
+        """A tabular environment of each mean, sd and 95% interval.
+
+        Names are escaped. `labels` gives LaTeX of your own for some of them.
+        """
+        return tables.to_latex(self._record, labels or {})
 
     def __repr__(self) -> str:
         return str(self)
@@ -53,9 +67,10 @@ class Summary(str):
 def summarise(record: Record) -> Summary:
     blocks: list[Table | Paragraph] = [*_verdict(record), *_parameters(record)]
     blocks += [*_setting(record), *_modes(record)]
-    blocks += [Paragraph(note, "Note:") for note in record.notes]
+    blocks += [Paragraph(note, "Note:") for note in [*_at_bounds(record), *record.notes]]
     text = "\n".join(map(_as_text, blocks))
     summary = Summary(text.replace("\n\n\n", "\n\n").strip("\n"))
+    summary._record = record
     # The classes keep MathJax from reading a name such as a$b$ as a formula.
     body = "\n".join(map(_as_html, blocks))
     summary._html = f'<div class="tex2jax_ignore mathjax_ignore">\n{body}\n</div>'
@@ -82,19 +97,6 @@ def _verdict(record: Record) -> list[Paragraph]:
     return [Paragraph(f"the chains agree and are long enough. {size}", "Converged:")]
 
 
-def _estimates(draws: Array) -> list[list[str]]:
-    """Mean, sd and the ends of the 95% interval, a row for each parameter."""
-    std = statistics.std(draws)
-    low, high = statistics.quantiles(draws, statistics.tails(0.95))
-    rows = []
-    for mean, sd, a, b in zip(statistics.mean(draws), std, low, high, strict=True):
-        # A few far draws can make the sd wider than the interval, which must keep its digits.
-        ends = rounded([a, b], b - a) if 0 < b - a < sd else None
-        cells = rounded([mean, sd, a, b], sd)
-        rows.append(cells[:2] + (ends or cells[2:]))
-    return rows
-
-
 def _parameters(record: Record) -> list[Table | Paragraph]:
     names, verdict = record.description.names, record.verdict
     if not record.draws.size:
@@ -102,13 +104,15 @@ def _parameters(record: Record) -> list[Table | Paragraph]:
         best = [list(row) for row in zip(names, rounded(record.mode, 0), strict=True)]
         return [Table(rows + (best[:_MOST_ROWS] if record.description.sets else best))]
     rows = [["", "mean", "sd", "2.5%", "97.5%", "ESS", "tail ESS", "R-hat"]]
-    every = zip([*names, *record.description.of_noise], _estimates(record.rows), strict=True)
+    every = zip([*names, *record.description.of_noise], tables.estimates(record.rows), strict=True)
     for j, (name, cells) in enumerate(every):
         figures = ["", "", ""]  # an older file has none for the noise
         if j < len(verdict.ess):
             sizes = [_figure(verdict.ess[j], ".0f"), _figure(verdict.tail_ess[j], ".0f")]
             figures = [*sizes, _figure(verdict.rhat[j], ".3f")]
         rows.append([name, *cells, *figures])
+    for name, values in (record.computed or {}).items():
+        rows.append([name, *tables.estimates(values[:, :, None])[0], "", "", ""])
     if (sets := record.description.sets) is None:
         return [Table(rows)]
     named, first = {row[0]: row for row in rows[1:]}, leading(record)
@@ -190,6 +194,19 @@ def _correlations(record: Record) -> str:
     )
 
 
+def _at_bounds(record: Record) -> list[str]:
+    """An end of an interval is set by a bound if the density has hardly fallen there."""
+    about = record.description
+    if about.bounds is None or len(statistics.pooled(record.draws)) < 100:
+        return []
+    ends, shoulders = np.split(statistics.quantiles(record.draws, [0.025, 0.975, 0.16, 0.84]), 2)
+    pressed = np.abs(ends - about.bounds) < _PRESSED * np.abs(shoulders - ends)
+    own = [f"{about.names[j]} ({about.bounds[side, j]:.6g})" for j, side in np.argwhere(pressed.T)]
+    return [f"A bound, and not the data, sets an end of the interval of {listing(own)}."] * bool(
+        own
+    )
+
+
 def _modes(record: Record) -> list[Table | Paragraph]:
     modes, names = record.modes, record.description.names
     search = {
@@ -220,7 +237,9 @@ def _modes(record: Record) -> list[Table | Paragraph]:
             place[_MOST_COORDINATES:] = ["..."]
         blocks.append(Paragraph(f"mode {i}: weight {weight} at {', '.join(place)}", item=True))
         if mode.weight >= _TABLED_WEIGHT and draws.size:
-            rows = [[name, *cells] for name, cells in zip(names, _estimates(draws), strict=True)]
+            rows = [
+                [name, *cells] for name, cells in zip(names, tables.estimates(draws), strict=True)
+            ]
             blocks.append(Table([[f"mode {i}", "mean", "sd", "2.5%", "97.5%"], *rows]))
     if len(modes) > _MOST_MODES:
         blocks.append(Paragraph(f"{len(modes) - _MOST_MODES} more in post.modes", item=True))

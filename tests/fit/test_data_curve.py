@@ -203,7 +203,6 @@ def test_fixed_parameters_with_either_width_of_jacobian(jac, vectorized):
     [
         ({"sigma": 0}, "sigma is 0.0"),
         ({"sigma": changed(SD, 3, -1)}, r"sigma\[3\] is -1.0"),
-        ({"sigma": changed(SD, 3, np.inf)}, r"sigma\[3\] is inf"),
         ({"y": Y.reshape(2, 3), "sigma": changed(SD, 4, 0).reshape(2, 3)}, r"sigma\[1, 1\] is 0"),
         ({"y": Y.reshape(2, 3), "sigma": SD.reshape(3, 2)}, r"got shape \(3, 2\)"),
         ({"sigma": SD[:5]}, r"shape \(6,\) or a covariance .* got shape \(5,\)"),

@@ -210,9 +210,12 @@ def test_a_write_that_the_system_refuses_loses_nothing_that_was_saved(tmp_path):
             resource.setrlimit(resource.RLIMIT_FSIZE, old)
             assert os.listdir() == ["a"]
 
+        # What a run saves on the way depends on the clock, so without that the sizes repeat.
+        from gnm._files import journal
+        journal.Journal.unsaved = property(lambda self: [], lambda self, value: None)
         expected = fit(checkpoint="a")
         size = os.path.getsize("a")
-        for share in (0.3, 0.9):
+        for share in (0.3, 0.97):
             os.remove("a")
             with room(share * size) as caught:
                 fit(checkpoint="a")

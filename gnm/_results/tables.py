@@ -1,0 +1,88 @@
+"""The table of parameters, for a data frame and for a paper."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._engine.record import Record
+from .._messages import listing
+from .._types import Array
+from . import statistics
+from .export import optional, variables
+from .rounding import rounded
+
+_ESCAPES = {c: "\\" + c for c in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",  # after the end of a row, a bracket or a star would be its argument
+    "]": "{]}",
+    "*": "{*}",
+    "\n": " ",
+}
+
+
+def estimates(draws: Array) -> list[list[str]]:
+    """Mean, sd and the ends of the 95% interval, a row for each parameter."""
+    std = statistics.std(draws)
+    low, high = statistics.quantiles(draws, statistics.tails(0.95))
+    rows = []
+    for mean, sd, a, b in zip(statistics.mean(draws), std, low, high, strict=True):
+        # A few far draws can make the sd wider than the interval, which must keep its digits.
+        ends = rounded([a, b], b - a) if 0 < b - a < sd else None
+        cells = rounded([mean, sd, a, b], sd)
+        rows.append(cells[:2] + (ends or cells[2:]))
+    return rows
+
+
+def _all_draws(record: Record) -> tuple[list[str], Array]:
+    found = variables(record)
+    return list(found), np.stack(list(found.values()), axis=2)
+
+
+def to_pandas(record: Record) -> Any:
+    (names, draws), verdict = _all_draws(record), record.verdict
+    low, median, high = statistics.quantiles(draws, [0.025, 0.5, 0.975])
+    columns = {"mean": statistics.mean(draws), "sd": statistics.std(draws)}
+    columns |= {"2.5%": low, "median": median, "97.5%": high}
+    for name, values in (
+        ("ESS", verdict.ess),
+        ("tail ESS", verdict.tail_ess),
+        ("R-hat", verdict.rhat),
+    ):
+        columns[name] = np.append(values, np.full(len(names), np.nan))[: len(names)]
+    return optional("pandas").DataFrame(columns, index=names)
+
+
+def _number(text: str) -> str:
+    digits, _, power = text.partition("e")
+    return rf"{digits} \times 10^{{{int(power)}}}" if power else digits
+
+
+def to_latex(record: Record, labels: Mapping[str, str]) -> str:
+    statistics.need_draws(record.draws, "to_latex")
+    names, draws = _all_draws(record)
+    if unknown := labels.keys() - set(names):
+        raise ValueError(
+            f"labels names {listing(map(repr, sorted(unknown)))}, but the rows are "
+            f"{listing(map(repr, names))}"
+        )
+    lines = [
+        r"\begin{tabular}{lcc}",
+        r"\hline",
+        r"Parameter & Mean $\pm$ sd & 95\% interval \\",
+        r"\hline",
+    ]
+    for name, cells in zip(names, estimates(draws), strict=True):
+        mean, sd, low, high = map(_number, cells)
+        shown = labels.get(name) or name.translate(str.maketrans(_ESCAPES))
+        lines.append(rf"{shown} & ${mean} \pm {sd}$ & $[{low},\ {high}]$ \\")
+    if record.verdict.reasons:
+        lines.append(r"\multicolumn{3}{l}{Not converged: do not rely on these numbers.} \\")
+    return "\n".join([*lines, r"\hline", r"\end{tabular}"])
