@@ -62,10 +62,12 @@ def test_each_built_in_model_gives_the_values_and_errors_of_lmfit(name):
     params = model.make_params()
     for key, parameter in params.items():
         if not parameter.expr:
-            parameter.value = 0.2 if (name, key) == ("Bose", "center") else TRUE.get(key, 1)
+            parameter.value = TRUE.get(key, 1)
     x = X + 1 if name.startswith("Bose") else X
     if name.startswith("Bose"):
         params["center"].value = 0.2
+    if name.startswith("Thermal"):  # its centre only scales its amplitude, so lmfit gives no errors
+        params["center"].vary = False
     mu = model.eval(params, x=x)
     y = mu + 1e-4 * np.abs(mu).max() * (E + 1j * E[::-1] if np.iscomplexobj(mu) else E)
     with warnings.catch_warnings():
