@@ -47,7 +47,7 @@ def print_tables(results: Results) -> None:
 
 
 def _print_ratios(results: Results, peers: Sequence[str]) -> None:
-    """Starred runs count as they stand, so a peer is never dropped for being wrong."""
+    """The mean leaves out starred runs, whose ESS means little."""
     rivals = {"best peer": peers, **({"emcee": ["emcee"]} if "emcee" in peers else {})}
     header, columns = ["problem"], []
     for figure, title in reversed(_FIGURES.items()):
@@ -56,13 +56,15 @@ def _print_ratios(results: Results, peers: Sequence[str]) -> None:
             for scores in results.values():
                 best = max(group, key=lambda s, f=figure, row=scores: getattr(row[s], f))
                 ours, theirs = getattr(scores["gnm"], figure), getattr(scores[best], figure)
-                ratios.append(ours / theirs if theirs else np.inf)
+                ratio = ours / theirs if theirs else np.inf
+                if not scores[best].mark:
+                    ratios.append(ratio)
                 name = f" ({LABELS[best]}{scores[best].mark})" if len(group) > 1 else ""
-                cells.append(number(ratios[-1]) + (name or scores[best].mark))
-            mean = np.exp(np.log(ratios).mean())
+                cells.append(number(ratio) + (name or scores[best].mark))
+            mean = np.exp(np.log(ratios).mean()) if ratios else np.nan
             header.append(f"{title}, to {label}")
             columns.append([*cells, number(mean) if np.isfinite(mean) else MISSING])
-    rows = zip([*results, "geometric mean"], *columns, strict=True)
+    rows = zip([*results, "geometric mean, without stars"], *columns, strict=True)
     print_table("Ratio of gnm to its peers", header, rows)
 
 

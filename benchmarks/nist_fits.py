@@ -31,7 +31,7 @@ def _fit(data: Dataset, start: Array, **options: int) -> tuple[gnm.Posterior, fl
 
 
 def _rows(data: Dataset, args: argparse.Namespace, ratios: list[float]) -> Iterator[list[object]]:
-    """A row for each start. Each ratio to lmfit is also appended to `ratios`."""
+    """A row for each start. A ratio to a converged run of lmfit is appended to `ratios`."""
     options = {key: getattr(args, key) for key in ("ess", "max_calls") if getattr(args, key)}
     expected_sd = data.certified_sd * np.sqrt(data.dof / (data.dof - 2))
     rival = None
@@ -46,8 +46,10 @@ def _rows(data: Dataset, args: argparse.Namespace, ratios: list[float]) -> Itera
         if post.converged:
             rival = rival or _lmfit_speed(data, args.lmfit_steps)
             ours, (theirs, mark) = scoring.smallest_ess(post.draws) / seconds, rival
-            ratios.append(ours / theirs if theirs else np.inf)
-            speeds = [number(ours), number(theirs) + mark, number(ratios[-1])]
+            ratio = ours / theirs if theirs else np.inf
+            speeds = [number(ours), number(theirs) + mark, number(ratio) + mark]
+            if not mark:
+                ratios.append(ratio)
         yield [
             data.name,
             index,
@@ -84,7 +86,7 @@ def main() -> None:
     common.print_table("`gnm.fit` on NIST's files", _HEADER, rows)
     if ratios:
         print(
-            f"{len(ratios)} of {2 * len(files)} fits converged. Ratio to lmfit: at least "
+            f"In {len(ratios)} fits both converged. Ratio to lmfit: at least "
             f"{number(min(ratios))}, geometric mean {number(np.exp(np.log(ratios).mean()))}."
         )
 

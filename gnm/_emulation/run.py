@@ -76,6 +76,7 @@ class EmulatedRun:
         self.check: Check | None = None
         self.passed = self.screened = self.ended = False
         self.spreading = np.zeros(self.n, bool)
+        self.unwrapped = ~self.target.of_noise  # the parameters that `_wraps` has yet to try
 
     def run(self) -> None:
         true = self.job.target.model
@@ -141,7 +142,7 @@ class EmulatedRun:
                 emulator, box, starts, _ROUGH_ESS, _ROUGH_CALLS * (1 + n // 4)
             )
             self.check = self._compare(emulator, plain, pool, size)
-            if self.check.passes and not self.spreading.any():
+            if self.check.passes and not self.spreading.any() and not self._wraps(pool):
                 self.phase = "checking"
                 calls = _FINAL_CALLS * max(self.job.ess, 2000) * (1 + n // 4)
                 pool, plain = self._sample(emulator, box, starts, self.job.ess, calls)
@@ -152,6 +153,24 @@ class EmulatedRun:
                     self.passed = passed
                     return
                 self.phase = "emulating"
+
+    def _wraps(self, pool: Pool) -> bool:
+        """Whether a posterior that one bound cuts goes on at the other, as an angle's does.
+
+        It takes one call for each such parameter. If that call is high, the next emulator has it.
+        """
+        draws, low, high = pool.x[: pool.draws], self.job.prior.low, self.job.prior.high
+        gaps = np.array([draws - low, high - draws])  # (2, draws, n)
+        near = gaps.min(axis=1) < 0.5 * pool.sd
+        cut = (near[0] != near[1]) & np.isfinite(high - low) & self.unwrapped
+        if not cut.any():
+            return False
+        self.unwrapped &= ~cut
+        edge = draws[gaps.min(axis=0).argmin(axis=0)]
+        mirrored = edge[cut]
+        mirrored[np.arange(cut.sum()), cut] = low[cut] + high[cut] - edge.diagonal()[cut]
+        log_p = _true_density(self.target, mirrored)
+        return bool(log_p.max() > pool.heights[-1] - self.n / 2 - DEEPEST)
 
     def _first_pool(self, best: Optima) -> Pool:
         """From Laplace's Gaussian, no wider than the parameters themselves."""

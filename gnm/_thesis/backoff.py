@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-# The dynamic factor is clipped to [FLOOR, CEILING]; docs/algorithm.md has the measurements.
+# The dynamic factor is clipped to [FLOOR, CEILING]; docs/algorithm.md gives the reason.
 FLOOR, CEILING = 0.05, 0.2
 FALLBACK = 0.5  # where the cubic has no minimum, or the trial was outside the domain
 

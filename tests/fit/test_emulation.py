@@ -189,3 +189,17 @@ def test_what_it_cannot_take_is_refused():
         fit(by=T > 1)
     with pytest.raises(ValueError, match="at most 24 parameters"):
         gnm.fit_residuals(lambda x: x, np.ones(25), emulate=True)
+
+
+def test_a_phase_that_one_bound_cuts_is_found_again_at_the_other():
+    def wave(t, height, phase):
+        return height * np.cos(4 * t + phase)
+
+    y = wave(T, 1, 0) + np.random.default_rng(0).normal(0, 0.15, len(T))
+    post = gnm.fit(wave, T, y, [1, 0.1], 0.15, bounds=(0, [3, 2 * np.pi]), emulate=True, seed=1)
+    heights, phases = np.meshgrid(cells(0.5, 1.5, 200), cells(-0.5, 0.5, 1000))
+    p = np.exp(-0.5 * (((y - wave(T, heights[..., None], phases[..., None])) / 0.15) ** 2).sum(-1))
+    share = p[phases < 0].sum() / p.sum()
+    assert post.converged and 0.1 < share < 0.9
+    error = np.sqrt(share * (1 - share) / post.ess[1])
+    assert abs((post["phase"] > np.pi).mean() - share) < normal_limit(1) * error
