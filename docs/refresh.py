@@ -1,22 +1,26 @@
-"""Run the manual's pages, and write what each Python block prints into the text block after it.
+"""Run the manual's pages, and renew the output and the picture that follow each Python block.
 
-    python docs/refresh.py [PAGE.md ...]
-
-A block that saves a figure under images/ renews that picture.
+python docs/refresh.py [PAGE.md ...]
 """
 
 import contextlib
 import io
 import os
 import re
-import shutil
 import sys
 import tempfile
 import warnings
 from pathlib import Path
 
+import matplotlib.pyplot as plt
+
 DOCS = Path(__file__).resolve().parent
-BLOCK = re.compile(r"^(```python\n(.*?)^```\n)(\n```text\n.*?^```\n)?", re.MULTILINE | re.DOTALL)
+BLOCK = re.compile(
+    r"^(?P<block>```python\n(?P<code>.*?)^```\n)"
+    r"(?P<output>\n```text\n.*?^```\n)?"
+    r"(?P<link>\n!\[[^]]*\]\((?P<picture>[^)]+)\))?",
+    re.MULTILINE | re.DOTALL,
+)
 
 
 def refresh(page: Path) -> None:
@@ -25,14 +29,16 @@ def refresh(page: Path) -> None:
     def run(found: re.Match) -> str:
         with contextlib.redirect_stdout(io.StringIO()) as printed, warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            exec(found[2], namespace)
-        return found[1] + (f"\n```text\n{printed.getvalue()}```\n" if found[3] else "")
+            exec(found["code"], namespace)
+        if found["picture"]:
+            plt.figure(plt.get_fignums()[-1]).savefig(page.parent / found["picture"], dpi=80)
+        plt.close("all")
+        output = f"\n```text\n{printed.getvalue()}```\n" if found["output"] else ""
+        return found["block"] + output + (found["link"] or "")
 
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
-        os.mkdir("images")
         page.write_text(BLOCK.sub(run, page.read_text(encoding="utf-8")), encoding="utf-8")
-        shutil.copytree("images", DOCS / "images", dirs_exist_ok=True)
         os.chdir(DOCS)
 
 

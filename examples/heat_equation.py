@@ -31,7 +31,7 @@ def temperatures(times: np.ndarray, diffusivity: float, loss: float, power: floa
 
 def main() -> None:
     options = _display.parser(__doc__).parse_args()
-    readings = np.random.default_rng(0).normal(temperatures(TIMES, 0.05, 0.8, 60), 0.3)
+    readings = np.random.default_rng(1).normal(temperatures(TIMES, 0.05, 0.8, 60), 0.3)
 
     post = gnm.fit(
         temperatures,

@@ -1,5 +1,5 @@
-"""Test a wrong and a right Jacobian, sample in two dimensions, and compare the marginal along any
-angle with quadrature. In a window, a slider turns the angle.
+"""Test a wrong and a right Jacobian, sample in two dimensions, and compare the marginal and the
+cut along any angle with quadrature. In a window, a slider turns the angle.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ MEAN, PRECISION = np.array([0.3, 0.0]), np.eye(2)
 NOISE = 0.5
 CHAINS, BURN = 200, 200
 REACH = 4.0  # the posterior has no mass to speak of further from the origin
+STRIP = 0.1  # the width of the cut
 
 
 def model(x: np.ndarray, args: None = None) -> tuple[bool, np.ndarray, np.ndarray]:
@@ -32,24 +33,34 @@ def wrong_model(x: np.ndarray, args: None = None) -> tuple[bool, np.ndarray, np.
     return chi, f, J * [0.5, 1]
 
 
-def quadrature(direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The density of direction . x, by integrating the posterior across that direction."""
+def quadrature(direction: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Positions along the direction, their marginal density, and the density on that line."""
     grid, spacing = np.linspace(-REACH, REACH, 401, retstep=True)
     across = np.array([-direction[1], direction[0]])
     x = (grid[:, None, None] * direction + grid[:, None] * across).reshape(-1, 2)
     squares = model(x)[1][:, 0] ** 2 + ((x - MEAN) @ PRECISION * (x - MEAN)).sum(axis=1)
-    density = np.exp(-0.5 * squares).reshape(len(grid), -1).sum(axis=1)
-    return grid, density / (density.sum() * spacing)
+    density = np.exp(-0.5 * squares).reshape(len(grid), -1)
+    density /= density.sum() * spacing**2
+    return grid, density.sum(axis=1) * spacing, density[:, abs(grid) < STRIP / 2].mean(axis=1)
 
 
-def rotate(degrees: float, draws: np.ndarray, plane: Axes, marginal: Axes) -> None:
-    """Draw the direction in the plane, and the marginal along it."""
+def rotate(degrees: float, draws: np.ndarray, plane: Axes, marginal: Axes, cut: Axes) -> None:
+    """Draw a line in the plane, the marginal along it, and the cut of the density on it."""
     direction = np.array([np.cos(np.radians(degrees)), np.sin(np.radians(degrees))])
     plane.lines[0].set_data(*np.outer(direction, [-2 * REACH, 2 * REACH]))
-    marginal.clear()
     label = f"position along the line at {degrees:.0f}°"
-    histogram = _display.histogram(draws @ direction, 60, -REACH, REACH)
-    _display.plot_marginal(marginal, histogram, quadrature(direction), label)
+    grid, projected, on_line = quadrature(direction)
+    along, across = draws @ direction, draws @ [-direction[1], direction[0]]
+    x, p_x, err = _display.histogram(
+        np.where(abs(across) < STRIP / 2, along, 2 * REACH), 60, -REACH, REACH
+    )
+    for axes, title, histogram, curve in (
+        (marginal, "Marginal", _display.histogram(along, 60, -REACH, REACH), projected),
+        (cut, "Cut", (x, p_x / STRIP, err / STRIP), on_line),
+    ):
+        axes.clear()
+        _display.plot_marginal(axes, histogram, (grid, curve), label)
+        axes.set_title(title)
 
 
 def main() -> None:
@@ -73,18 +84,16 @@ def main() -> None:
     jagger.burn(BURN)
     print(f"Accepted {jagger.accept_rate:.0%} of {jagger.n_samples:,} steps")
 
-    figure, (plane, marginal) = plt.subplots(
-        1, 2, figsize=(9.5, 4.2), width_ratios=[2, 3], layout="constrained"
-    )
+    figure, (plane, *panels) = plt.subplots(1, 3, figsize=(11.5, 3.8), layout="constrained")
     plane.plot([], [], color="C1")
     plane.hist2d(*jagger.chain.T, bins=70, range=[[-3, 3], [-3, 3]], cmap="Blues")
     plane.set(xlabel="a", ylabel="b", aspect="equal")
-    rotate(options.angle, jagger.draws, plane, marginal)
+    rotate(options.angle, jagger.draws, plane, *panels)
     if _display.will_show(figure, options.output):
         figure.set_layout_engine("constrained", rect=(0, 0.08, 1, 0.92))
         track = figure.add_axes((0.15, 0.02, 0.7, 0.04))
         slider = Slider(track, "angle", 0, 360, valinit=options.angle % 360, valstep=1)
-        slider.on_changed(lambda degrees: rotate(degrees, jagger.draws, plane, marginal))
+        slider.on_changed(lambda degrees: rotate(degrees, jagger.draws, plane, *panels))
     _display.show_or_save(figure, options.output)
 
 

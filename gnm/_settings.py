@@ -96,9 +96,9 @@ class Settings:
     growth: float = 1.6
     # Another round is run if it should save this many times the calls of warm-up so far.
     patience: float = 1.2
-    # It is expected to save this share of the calls at least, since progress comes in leaps.
+    # It is expected to save this share of the calls at least, since the gains are uneven.
     least_progress: float = 0.3
-    # No such leap improves the mixture move by much more than this factor.
+    # No single round improves the mixture move by much more than this factor.
     leap: float = 3.0
     # A trial with this share of all the weight is a place to optimise from.
     outlier_share: float = 0.01

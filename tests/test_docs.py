@@ -17,8 +17,8 @@ from gnm._thesis import backoff
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
-# These start processes or take thousands of single steps.
-SLOW = ("long-runs.md", "thesis-guide.md")
+# These start processes, compile, or take thousands of single steps.
+SLOW = ("long-runs.md", "thesis-guide.md", "costly-models.md", "many-sets.md", "noise.md")
 
 
 def blocks(page):
@@ -39,7 +39,6 @@ def blocks(page):
 def test_the_code_runs(page, tmp_path, monkeypatch):
     """A block must converge, unless a comment in it says "# warns"."""
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "images").mkdir()
     namespace = {"__name__": "__main__"}
     try:
         for block in blocks(page):
@@ -58,6 +57,14 @@ def test_links_lead_to_files(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_reads_without_sphinx(page):
+    directives = set(
+        re.findall(r"^```\{([\w-]+)\}", page.read_text(encoding="utf-8"), re.MULTILINE)
+    )
+    assert directives <= {"index.md": {"toctree"}, "api.md": {"eval-rst"}}.get(page.name, set())
+
+
 def test_the_reference_lists_every_public_name():
     listed = re.findall(r":: gnm\.(\w+)", (DOCS / "api.md").read_text(encoding="utf-8"))
     assert sorted(listed) == sorted(gnm.__all__)
@@ -65,7 +72,7 @@ def test_the_reference_lists_every_public_name():
 
 def test_the_stated_constants_are_those_of_the_code():
     limits = (DOCS / "limits.md").read_text(encoding="utf-8")
-    for name in ("MAX_PARAMETERS", "MAX_RESIDUALS", "MAX_JACOBIAN", "MAX_STORED"):
+    for name in ("MAX_PARAMETERS", "MAX_RESIDUALS", "MAX_JACOBIAN", "MAX_STORED", "MAX_EMULATED"):
         assert f"| {getattr(_checks, name):,} |" in limits
     algorithm = (DOCS / "algorithm.md").read_text(encoding="utf-8")
     assert f"**[{backoff.FLOOR}, {backoff.CEILING}]**" in algorithm

@@ -83,6 +83,7 @@ def test_well_refuses_bad_options(options, run):
     assert exit.value.code == 2
 
 
+@pytest.mark.slow
 def test_simple_2d_tells_the_jacobians_apart(run):
     text = run("simple_2d", "--samples 1e4 --angle 100")
     wrong, right = map(float, re.findall(r"Jacobian: (\S+)", text))
@@ -94,10 +95,11 @@ def test_simple_2d_tells_the_jacobians_apart(run):
 def test_the_slider_turns_the_marginal(run, monkeypatch):
     def click_the_middle_of_the_slider():
         figure = plt.gcf()
-        _, marginal, track = figure.axes
+        _, marginal, cut, track = figure.axes
         x, y = track.transAxes.transform((0.5, 0.5))
         event = MouseEvent("button_press_event", figure.canvas, x, y, 1)
         figure.canvas.callbacks.process(event.name, event)
+        assert cut.get_xlabel() == marginal.get_xlabel()
         print(marginal.get_xlabel())
 
     monkeypatch.setattr(importlib.import_module("_display"), "will_show", lambda *_: True)
@@ -115,6 +117,7 @@ def test_exponential_time_series_agrees_with_quadrature_and_the_reference(run):
     assert_picture("exponential_time_series.png")
 
 
+@pytest.mark.slow
 def test_table_4_has_five_rows(run):
     text = run("exponential_time_series", "--table --samples 1e3 --chains 50 --burn 20")
     rows = re.findall(r"^\| (\d) \| (\S+) \|.* (\S+) \|$", text, re.MULTILINE)

@@ -140,7 +140,7 @@ def _candidates(sample: WeightedSample) -> Iterator[tuple[Component, float]]:
     order, bend, used = fit_ridge(z, sample.weights, size)
     if used >= coefficients:
         bent = Component.affine(plain.centre, np.diag(1 / sd)[order], base)._replace(maps=[bend])
-        chosen = 2 * (used + 1 - coefficients)  # each was picked from many
+        chosen = 2 * (used + 1 - coefficients)  # a penalty, since each term was the best of many
         yield bent, (coefficients + chosen) / size
         yield from _match_density(bent, sample, chosen)[0]
 

@@ -102,7 +102,7 @@ class Lmfit(Foreign):
         entries = {k: (p.value, p.min, p.max, p.vary) for k, p in parameters.items() if not p.expr}
         super().__init__(parameters, entries)
         self._f, self.computed = f, [name for name in parameters if name not in entries]
-        for name in entries:  # the bounds are gnm's to keep, and lmfit would clip to them
+        for name in entries:  # gnm enforces the bounds; lmfit would clip to them
             self._source[name].set(
                 min=-np.inf, max=np.inf, value=self.p0.get(name, self.fixed.get(name, 1.0))
             )

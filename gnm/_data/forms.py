@@ -61,5 +61,5 @@ class Forms:
             else:
                 self.left = [form]
                 return result
-        # A unit that does not convert says more than a failure with the wrong form of x.
+        # Report a unit that does not convert before any failure of another form of x.
         raise next((e for e in errors[::-1] if "does not convert" in str(e)), errors[0])

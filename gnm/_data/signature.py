@@ -94,7 +94,7 @@ def _read_fixed(fixed: Any) -> dict[str, Any]:
     if given is None:
         raise TypeError(f"fixed must be a dict of values by name, got {fixed!r:.80}")
     values = {name: np.float64(one_number("fixed", name, value)) for name, value in given.items()}
-    # A whole number keeps its type, since it may count terms.
+    # A whole number keeps its type, since it may be a count.
     return values | {name: value for name, value in given.items() if isinstance(value, int)}
 
 

@@ -136,7 +136,8 @@ class Prior:
 
     def improper(self) -> Array:
         """Which parameters have no proper prior."""
-        return self.gaussian.flat() & (self.gaussian.root.any(axis=0) | np.isinf(self.widths()))
+        unbounded = np.isinf(self.transform.high - self.transform.low)
+        return self.gaussian.flat() & (self.gaussian.root.any(axis=0) | unbounded)
 
     def require_proper(self, purpose: str) -> None:
         if (improper := self.improper()).any():

@@ -123,7 +123,7 @@ class Scored(Likelihood):
             room = np.minimum(mu - low, high - mu)
             step = STEP * (1.0 if i else np.minimum(information**-0.5, room))
             score, observed = self.derivatives(channels, i, step, here)
-            if self.limits is not None:  # a limit that the curve clears by far says nothing
+            if self.limits is not None:  # a limit far from the curve carries no information
                 least = np.clip(observed, 1e-6 * information, information)
                 information = np.where(
                     self.limits != 0, np.maximum(least, score**2 / 1e4), information

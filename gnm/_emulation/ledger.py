@@ -50,7 +50,7 @@ class Ledger:
             list({k: p for k, p in zip(keys, x, strict=True) if k not in self._asked}.values())
         )
         if len(new):
-            # If this run has left the path of the stored one, it still has the use of its calls.
+            # A run that differs from the stored one can still use the stored calls.
             self._asked, self._stored, done = self._asked | self._stored, {}, 0
             for inside, f, *_ in self.model.pieces(new, False):
                 f = np.where((inside & np.isfinite(f).all(axis=1))[:, None], f, np.nan)

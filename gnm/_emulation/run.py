@@ -331,9 +331,8 @@ class EmulatedRun:
         return (
             f"The result is approximate: the draws and bands come from an emulator. At "
             f"{len(check.errors)} fresh calls of the model, its log density was off by "
-            f"{typical:.1g} in the bulk, and {worst:.1g} at worst after an allowance for the "
-            "tails. The first is about the largest error of a mean, in sds, and of an sd, as a "
-            "share."
+            f"{typical:.1g} in the bulk, and by {worst:.1g} at worst, with less weight on the "
+            "tails. An error of 0.1 can move a mean by 0.1 sd."
         )
 
     def _why_not(self) -> str:

@@ -89,18 +89,18 @@ def explore(
         moves[i] = Move(kernel, _ess_per_step(walks, sample, power), each / chains)
         worth += moves[i].ess / moves[i].calls * (target.model.calls - first)
 
-    def merit(i: int) -> float:
+    def ess_per_cost(i: int) -> float:
         return moves[i].ess_per_cost(target)
 
     least = [math.prod(move.kernel.cost(target)) for move in moves]
     free = [i for i in np.argsort(least).tolist() if not moves[i].kernel.follows_q]
-    leader = max(free, key=merit)
+    leader = max(free, key=ess_per_cost)
     for i in free:
-        could_win = i == free[0] or 1 / least[i] > max(mixture_ess / 3, *map(merit, free))
+        could_win = i == free[0] or 1 / least[i] > max(mixture_ess / 3, *map(ess_per_cost, free))
         affordable = moves[i].calls * chains < _TRIAL_SHARE * calls and i != leader
         if could_win and (math.isnan(moves[i].ess) or affordable):
             run(i, _TRIAL_SHARE * calls)
-    best = moves[leader := max(free, key=merit)]
+    best = moves[leader := max(free, key=ess_per_cost)]
     enough = SETTINGS.explored_ess * best.calls / max(best.ess, 1e-9)
     run(
         leader,

@@ -52,12 +52,12 @@ class Sampling(NamedTuple):
 def choose_cycle(target: Target, mixture: Move, local: list[Move], crossing: bool) -> Cycle:
     """Share the cost between the mixture move and the best local one, steeply by ESS per cost."""
     moves = [mixture, max(local, key=lambda move: move.ess_per_cost(target))]
-    merits = np.array([move.ess_per_cost(target) for move in moves]) + 1e-9
+    rates = np.array([move.ess_per_cost(target) for move in moves]) + 1e-9
     costs = np.array([move.cost(target) for move in moves])
     least = SETTINGS.crossing_share if crossing else SETTINGS.least_mixture_share
-    spent = np.maximum(merits**4 / (merits**4).sum(), [least, SETTINGS.least_share])
+    spent = np.maximum(rates**4 / (rates**4).sum(), [least, SETTINGS.least_share])
     # Stored draws should be worth about the same, or the repeats of the weaker move would dominate.
-    ess, main = merits * costs, (spent * merits).argmax()
+    ess, main = rates * costs, (spent * rates).argmax()
     every = np.clip(_STORED_ESS / ess[main], 1, _TURN)
     thinning = np.clip(every * ess[main] / ess, 1, max(every, _WEAK_STEPS)).astype(int)
     rows = spent / costs / thinning

@@ -1,4 +1,4 @@
-"""What every move offers to the engine.
+"""The interface between a move and the engine.
 
 A kernel is a frozen record of its settings. It draws from `rng` alone, reads no clock and changes
 no argument, so seeds, checkpoints and workers need nothing more from it.

@@ -71,6 +71,8 @@ def find_arrow(pattern: Any) -> Arrow | None:
     from scipy.sparse.csgraph import connected_components
 
     m, n = pattern.shape
+    if pattern.nnz > m * (_MOST_SHARED + _MOST_OWN):
+        return None
     counts = np.diff(pattern.indptr)
     order, best, least = np.argsort(-counts, kind="stable"), None, n / 3
     for shared in range(min(_MOST_SHARED, n // 3)):

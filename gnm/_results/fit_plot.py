@@ -137,7 +137,7 @@ def _image_shape(curve: Curve) -> tuple[int, ...] | None:
 
 def _at_data(record: Record, curve: Curve, likelihood: Likelihood | None) -> _AtData:
     data, points = curve.data, statistics.pooled(record.rows)
-    # So many data fix the curve that a few draws give its median.
+    # With so many data the curve is well known, so a few draws give its median.
     count = _MEDIAN_DRAWS if len(data.y) <= _MOST_POINTS else 5
     some = points[statistics.thinned(len(points), count), : record.draws.shape[2]]
     noise = scatter_at(record, curve, likelihood, data.shape, True)

@@ -32,7 +32,7 @@ _UNRESOLVED = 1e8  # differences cannot tell a greater ratio of marginal to cond
 
 
 class Precision(NamedTuple):
-    gain: float  # in log p, that a further step may still promise
+    gain: float  # the predicted gain in log p below which a descent stops
     iterations: int
     stalls: int  # steps in a row that may gain less
     central: bool = False  # whether differences are central, with steps fitted to any noise
@@ -58,7 +58,7 @@ class Optima(NamedTuple):
     u: Array
     log_p: Array
     curvature: Curvature
-    gain: Array  # what a further step promises
+    gain: Array  # the predicted gain of a further step
 
     @property
     def log_mass(self) -> Array:
@@ -220,7 +220,7 @@ class _Descents:
         low, high = np.maximum(self.low, u - reach), np.minimum(self.high, u + reach)
         step = Curvature.of(G, u, D).solve(pull)
         trial, expected = np.clip(u + step, low, high), f + apply(G, step)
-        promised = dot(f - expected, f + expected)
+        predicted = dot(f - expected, f + expected)
 
         def attempt(points: Array, which: Array) -> tuple[Array, Array, Array]:
             F = self.target.residuals(points)
@@ -230,7 +230,7 @@ class _Descents:
         F, new, fall = attempt(trial, np.arange(len(rows)))
         poor = np.flatnonzero(fall > -np.inf)
         for _ in range(_CORRECTIONS):
-            if not len(poor := poor[fall[poor] < promised[poor] / 2]):
+            if not len(poor := poor[fall[poor] < predicted[poor] / 2]):
                 break
             inner = G[poor] * ((trial > low) & (trial < high))[poor, None, :]
             miss = apply_transposed(inner, (expected - new)[poor])
@@ -239,14 +239,14 @@ class _Descents:
             corrected = points, *attempt(points, poor)
             # Go on only where a correction has closed most of the gap.
             better = corrected[-1] > fall[poor]
-            closing = corrected[-1] - fall[poor] > 0.7 * (promised - fall)[poor]
+            closing = corrected[-1] - fall[poor] > 0.7 * (predicted - fall)[poor]
             for whole, part in zip((trial, F, new, fall), corrected, strict=True):
                 whole[poor[better]] = part[better]
             poor = poor[closing]
 
-        good, sound = fall > 0, fall > 0.75 * np.abs(promised)
+        good, sound = fall > 0, fall > 0.75 * np.abs(predicted)
         self.stalls[rows] = stalls = (self.stalls[rows] + ~sound) * (fall < 2 * enough)
-        factor = np.select([sound, fall > promised / 4, good], [0.1, 0.5, 2], 2.0 * 2**stalls)
+        factor = np.select([sound, fall > predicted / 4, good], [0.1, 0.5, 2], 2.0 * 2**stalls)
         self.damping[rows] = np.maximum(damping * factor, 1e-26)
         moved = rows[good]
         self.u[moved], self.F[moved] = trial[good], F[good]

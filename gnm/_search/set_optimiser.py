@@ -15,7 +15,7 @@ from .._types import Array
 from .set_slopes import Slopes, linearise
 
 _FIRST_DAMPING, _RESTRAINT = 1e-3, 16.0  # as for one set
-_ENOUGH = 0.02  # of log p, that a further step may still promise
+_ENOUGH = 0.02  # the predicted gain in log p below which a descent stops
 _TRIES, _UPDATES = 5, 15
 
 

@@ -151,12 +151,14 @@ def robust_target():
     return Target(model, prior, transform, Scored(noise, Y, 1.0, np.zeros(7, int), limits)), x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("move", MOVES)
 def test_law_is_unchanged_under_a_likelihood_that_is_not_gaussian(move):
     target, x = robust_target()
     assert_invariant(x, advance(MOVES[move](x), target, x))
 
 
+@pytest.mark.slow
 def test_curved_move_needs_the_same_origin_in_its_proposal_density():
     class Uncentred(Curved):
         def _log_proposal(self, x, z):

@@ -37,6 +37,7 @@ def load(request, name):
     return problems.load(name, None if simulated else request.getfixturevalue("nist_dir"))
 
 
+@pytest.mark.slow
 def test_one_seed(problem):
     assert_matches(fit(problem[0]), problem[1], runs=12)
 

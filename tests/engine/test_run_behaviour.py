@@ -91,6 +91,7 @@ def test_small_budget_is_kept_and_reported(max_calls):
     assert len(caught) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::gnm.ConvergenceWarning")
 def test_budget_may_end_at_any_call():
     for max_calls in range(1, 200):

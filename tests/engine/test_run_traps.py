@@ -47,6 +47,7 @@ def test_data_that_press_on_the_end_of_a_prior():
     assert_matches(post, on_grid(lambda x: -5000 * (x - 2) ** 2, cells(0.998, 1, 4000)), RUNS)
 
 
+@pytest.mark.slow
 def test_prior_whose_draws_round_onto_its_ends():
     prior = stats.beta(0.05, 0.05)
     post = run(lambda x: x - 1, [0.5], prior={"x0": prior}, max_calls=200_000)
@@ -95,6 +96,7 @@ def test_mode_that_a_scan_meets_is_listed():
     assert "may lie in none" in " ".join(str(post).split())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_bent_ridge_too_noisy_for_the_curved_move(seed):
     def residuals(x):

@@ -194,6 +194,7 @@ def test_when_another_round_pays(spent, remaining, before, pays):
     assert warmup.pays(job, spent, remaining, before) == pays
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mixture_ess", "weighted"), [(0.8, True), (0.001, False)])
 def test_both_moves_of_a_cycle_run(mixture_ess, weighted, rng):
     target, q = CASES["banana"].target(), gaussian([0, 0], 1, 3)

@@ -73,6 +73,7 @@ def test_bands_come_from_the_emulator_and_a_new_x_asks_first():
     assert post.predict([5.0], draws=50).median > band[1, -1]
 
 
+@pytest.mark.slow
 def test_a_prior_and_a_bound_that_cuts_the_ridge():
     law = stats.lognorm(0.5, scale=4)
     post = fit(prior={"top": law}, bounds={"half": (0, 14), "top": (0, 5.6)})
@@ -99,6 +100,7 @@ def rough(size):
     return model
 
 
+@pytest.mark.slow
 def test_small_errors_of_a_solver_are_smoothed():
     assert_close(fit(rough(3e-4)), exact())
 
@@ -116,13 +118,8 @@ def test_it_keeps_to_any_budget(calls):
     assert post.call_count <= calls and "NOT CONVERGED" in str(post)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(n, marks=[pytest.mark.slow] * (n not in ("student", "poisson")))
-        for n in noise_cases.KINDS
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", noise_cases.KINDS)
 def test_every_kind_of_noise(name):
     ranges = [noise_cases.RATE, *(limits for _, limits in noise_cases.KINDS[name].priors.values())]
     known = on_grid(
@@ -191,6 +188,7 @@ def test_what_it_cannot_take_is_refused():
         gnm.fit_residuals(lambda x: x, np.ones(25), emulate=True)
 
 
+@pytest.mark.slow
 def test_a_phase_that_one_bound_cuts_is_found_again_at_the_other():
     def wave(t, height, phase):
         return height * np.cos(4 * t + phase)

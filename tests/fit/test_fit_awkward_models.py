@@ -67,6 +67,7 @@ def test_single_precision():
     assert_matches(gnm.fit(single, T, Y, [2, 2], SIGMA, seed=0), EXACT, RUNS)
 
 
+@pytest.mark.slow
 def test_ode_solved_to_a_tolerance():
     def solved(t, a, k):
         return solve_ivp(lambda _, y: -k * y, (0, 4), [a], t_eval=t, rtol=1e-6, atol=1e-6).y[0]

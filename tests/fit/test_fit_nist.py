@@ -55,6 +55,7 @@ def test_certified_values(name, start, nist_dir):
             assert max(abs(z_of_mean(z, mass)) for z in within.transpose(2, 0, 1)) < 4.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "factor"),
     [(name, factor) for name in IMPROPER for factor in (5, 30)],

@@ -56,6 +56,7 @@ def test_with_many_draws(name):
     assert_right(fit(name, vectorized=True, ess=20_000), name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KINDS)
 def test_a_result_saves_pickles_and_plots(name, tmp_path):
     post = fitted(name)

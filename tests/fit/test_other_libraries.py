@@ -128,6 +128,7 @@ def test_a_model_of_lmfit_with_two_predictors():
     )
 
 
+@pytest.mark.slow
 def test_a_model_of_astropy_with_units_and_fixed_tied_and_bounded_parameters():
     model = astropy_models.Gaussian1D(2 * u.Jy, 3 * u.um, 0.5 * u.um) + astropy_models.Gaussian1D(
         1 * u.Jy, 6 * u.um, 0.5 * u.um

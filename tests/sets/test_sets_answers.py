@@ -210,6 +210,7 @@ def test_a_hundred_curves_take_at_most_40_000_calls():
         assert post.call_count <= 40_000 and abs(post.mean[1] - 1.8) < normal_limit(2) * post.std[1]
 
 
+@pytest.mark.slow
 def test_each_set_is_searched_by_itself():
     rng, x = np.random.default_rng(0), np.linspace(0, 20, 60)
     centres = rng.uniform(2, 18, 14)
@@ -226,6 +227,7 @@ def test_each_set_is_searched_by_itself():
     assert np.abs(z).max() < normal_limit(14) and post["centre"].std(axis=0).max() < 0.05
 
 
+@pytest.mark.slow
 def test_a_rough_shared_frequency_is_found():
     rng, x = np.random.default_rng(0), np.linspace(0, 20, 60)
     y = rng.normal(np.sin(3.1 * x + rng.uniform(-3, 3, (14, 1))), 0.3).ravel()
@@ -237,6 +239,7 @@ def test_a_rough_shared_frequency_is_found():
     assert abs(post["w"].mean() - 3.1) < normal_limit(1) * post["w"].std() < 0.02
 
 
+@pytest.mark.slow
 def test_both_modes_of_a_set_are_sampled():
     """Each x solves x^2 = 1, and a second residual prefers one sign a little."""
     post = gnm.fit_residuals(
@@ -248,6 +251,7 @@ def test_both_modes_of_a_set_are_sampled():
     assert by_blocks(post)
 
 
+@pytest.mark.slow
 def test_a_third_mode_of_a_set_is_not_passed_over():
     with pytest.warns(gnm.ConvergenceWarning, match="another mode"):
         gnm.fit_residuals(

@@ -63,6 +63,7 @@ def test_the_model_gets_one_set_and_plain_numbers_and_a_pass_is_one_call():
     assert set(seen) == {((6,), 0, 0)} and len(seen) == 20 * post.call_count
 
 
+@pytest.mark.slow
 def test_labels_may_be_text_numbers_or_a_column():
     for labels in (BY.astype(float), BY.astype(str), pd.Series(BY, BY[::-1], "category")):
         post = fit(by=labels)
@@ -70,6 +71,7 @@ def test_labels_may_be_text_numbers_or_a_column():
         np.testing.assert_array_equal(post.draws, fitted().draws)
 
 
+@pytest.mark.slow
 def test_an_entry_addresses_one_set_or_the_population():
     post = fit(
         local=["offset"],
@@ -83,6 +85,7 @@ def test_an_entry_addresses_one_set_or_the_population():
     assert post.predict([0.0], by=0).median == 1
 
 
+@pytest.mark.slow
 def test_missing_observations_and_a_missing_set_are_left_out():
     y = np.where((BY == 3) | (X == 2), np.nan, Y)
     with pytest.warns(UserWarning, match="left out 25"):
@@ -130,6 +133,7 @@ def test_plots_exports_and_files(tmp_path):
     np.testing.assert_allclose(data.log_likelihood["y"].values[:, :, 0].ravel(), terms)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.02, 0.2, 0.7])
 def test_a_checkpoint_resumes_to_the_same_draws(share, tmp_path):
     left = int(share * 20 * fitted().call_count / 8)
@@ -157,6 +161,7 @@ def test_a_run_keeps_to_its_budget(calls):
     assert post.call_count <= calls and not post.converged and "max_calls" in str(post)
 
 
+@pytest.mark.slow
 def test_a_set_that_raises_does_not_stop_the_others():
     def fragile(x, offset, slope):
         if slope > SLOPES.max() - 0.01:

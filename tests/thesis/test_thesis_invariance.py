@@ -122,6 +122,7 @@ def plateau(x, args):
     return True, f, J
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("angle", [0.0, 0.6], ids=["zero column", "dependent columns"])
 def test_a_singular_region_is_not_cut_out(angle):
     turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])

@@ -93,13 +93,9 @@ def test_independent_draws_have_binomial_errors():
     assert np.abs((err / binomial) ** 2 - 1).max() < 4 * standard_error(1, 2**14, window=10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("runs", "chains", "steps"),
-    [
-        (200, 1, 4000),
-        pytest.param(300, 1, 40_000, marks=pytest.mark.slow),
-        pytest.param(300, 8, 3000, marks=pytest.mark.slow),
-    ],
+    ("runs", "chains", "steps"), [(200, 1, 4000), (300, 1, 40_000), (300, 8, 3000)]
 )
 def test_the_scatter_of_a_sticky_chain_matches_err(runs, chains, steps):
     case = CASES["well"]
