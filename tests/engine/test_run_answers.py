@@ -37,7 +37,14 @@ def load(request, name):
     return problems.load(name, None if simulated else request.getfixturevalue("nist_dir"))
 
 
-@pytest.mark.slow
+@pytest.mark.parametrize(
+    "problem",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name in ("ridges", "Bennett5", "field")))
+        for name in problems.NAMES + extra_problems.NAMES
+    ],
+    indirect=True,
+)
 def test_one_seed(problem):
     assert_matches(fit(problem[0]), problem[1], runs=12)
 
