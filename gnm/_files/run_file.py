@@ -84,8 +84,8 @@ def restored(result: dict[str, Any], rows: Array) -> Record:
 
     def diagnostic(value: Any) -> Array:
         """Before version 3 it left out the noise."""
-        array = _only(np.ndarray, value).astype(float)
-        return array.reshape(columns if array.size == columns else len(names))
+        size = columns if np.size(result["ess"]) == columns else len(names)
+        return _only(np.ndarray, value).astype(float).reshape(size)
 
     return Record(
         description=Description(

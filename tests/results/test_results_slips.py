@@ -1,5 +1,7 @@
 """Slips in the use of a result."""
 
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -38,6 +40,8 @@ def test_truths_reach_their_parameter(truths):
 
 
 def test_labels_by_name_leave_the_other_names_as_text():
+    # Matplotlib 3.8 parses formulas by names that pyparsing has since deprecated.
+    warnings.filterwarnings("ignore", r"'\w+'.* deprecated.* use '")
     post = result(size=(2, 50), names=["$a^$", "b"])
     figure = post.plot_corner(labels={"b": r"$\beta$"}, truths={"b": 2})
     figure.canvas.draw()
