@@ -192,6 +192,7 @@ def _images(data: _AtData, shape: tuple[int, ...], parts: dict[str, Any], label:
         figure.colorbar(misfit, ax=row[2])
         for panel, name in zip(row, ("data", "fit", "residual / noise"), strict=True):
             panel.set(title=", ".join(filter(None, [name, title])), facecolor="0.6")
+            panel.locator_params(integer=True)
         row[0].set_ylabel("row")
     for panel in axes[-1]:
         panel.set_xlabel("column")

@@ -185,6 +185,11 @@ def plot_corner(record: Record, names: Any, options: dict[str, Any]) -> Figure:
         _label(axes[-1, j].xaxis, name, axes[j, j].get_xlim(), **style)
         if j:
             _label(axes[j, 0].yaxis, name, axes[j, j].get_xlim(), **style)
+        if step < 0:  # the ticks are at the top and on the right
+            axes[-1, j].xaxis.set_label_position("top")
+            axes[-1, j].xaxis.set_label_coords(0.5, 1.3)
+            axes[j, 0].yaxis.set_label_position("right")
+            axes[j, 0].yaxis.set_label_coords(1.3, 0.5)
         if options.get("show_titles") and not labelled and "titles" not in options:
             title = axes[j, j].get_title()
             figures = title[title.rfind(" = $") :].removeprefix(" = ") if " = $" in title else title
@@ -193,9 +198,9 @@ def plot_corner(record: Record, names: Any, options: dict[str, Any]) -> Figure:
             title = with_error(means[j], sds[j]).replace("+-", "\N{PLUS-MINUS SIGN}")
             size = "small" if len(title) > 22 else "medium"
             axes[j, j].set_title(title, size=size, **below)
-    if not options.get("fig") and step > 0:
-        edge = 0.95 / side
-        figure.subplots_adjust(edge, edge, 1 - 0.2 / side, 1 - 0.5 / side)
+    if not options.get("fig"):
+        left, bottom, right, top = (0.95, 0.95, 0.2, 0.5) if step > 0 else (0.2, 0.4, 0.95, 1.2)
+        figure.subplots_adjust(left / side, bottom / side, 1 - right / side, 1 - top / side)
     mark_unconverged(figure, record)
     return figure
 
