@@ -125,6 +125,7 @@ def test_table_4_has_five_rows(run):
     assert rows[0][2] == "1,000"
 
 
+@pytest.mark.slow
 def test_well_compares_a_stuck_chain_with_a_run_from_many_starts(run):
     text = run("well", "--depth 4 --prior-mean 0.3 --samples 1e3 --burn 10 --compare")
     stuck, share = map(float, re.findall(r"share with x > 0 +(\S+)", text))
@@ -146,11 +147,13 @@ def test_epidemic_ode(run):
     assert_picture("epidemic_ode.png")
 
 
+@pytest.mark.slow
 def test_photon_counts(run):
     assert_recovers(run("photon_counts"), {"peak": 60, "lifetime": 1.5, "dark": 0.8})
     assert_picture("photon_counts.png")
 
 
+@pytest.mark.slow
 def test_line_with_outliers(run):
     text = run("line_with_outliers")
     assert_recovers(text, {"intercept": 1, "slope": 2})
@@ -171,6 +174,7 @@ def test_heat_equation(run):
     assert_picture("heat_equation.png")
 
 
+@pytest.mark.slow
 def test_global_fit(run):
     noise = {"noise[280 K]": 0.02, "noise[290 K]": 0.08, "noise[300 K]": 0.04}
     assert_recovers(run("global_fit"), {"rate": 0.2, "energy": 50, **noise})

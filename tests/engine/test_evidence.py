@@ -67,6 +67,7 @@ def exact_log_evidence(name, request):
     return problem, on_grid(lambda b, d: marginal(b, ridge(b) + d), *axes)["log_integral"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["banana", "decay", "Bennett5"])
 def test_matches_quadrature(name, request):
     problem, exact = exact_log_evidence(name, request)

@@ -148,6 +148,7 @@ def test_mode_of_negligible_mass_is_dropped():
     assert post.converged and len(post.modes) == 1 and (post.draws > 0).all()
 
 
+@pytest.mark.slow
 def test_chains_that_cannot_cross_have_not_converged(monkeypatch):
     draw = Approximation.draw
 

@@ -111,6 +111,7 @@ def decay_jacobian(p):
     return np.stack([shape, -p[:, :1] * X * shape], axis=-1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("differences", [False, True], ids=["jacobian", "differences"])
 @pytest.mark.parametrize("scale", [0.0, 0.15], ids=["hard bounds", "transformed bounds"])
 @pytest.mark.parametrize("move", [name for name in MOVES if name != "short curved"])

@@ -69,6 +69,7 @@ WRONG = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", WRONG)
 def test_wrong_jacobian_is_named_and_does_no_harm(kind):
     problem = replace(BANANA, jacobian=lambda x: WRONG[kind](BANANA.jacobian(x), x))
@@ -154,6 +155,7 @@ def test_memory_is_twice_the_draws_and_a_bounded_batch(n, m, ess):
     assert peak < 2 * post.draws.nbytes + 150e6
 
 
+@pytest.mark.slow
 def test_heavy_tails_get_a_note():
     post = gnm.fit_residuals(
         lambda x: x[:1], {"tame": 0, "wild": 0}, prior={"wild": stats.cauchy()}, seed=0

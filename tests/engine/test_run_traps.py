@@ -27,6 +27,7 @@ def test_prior_that_contradicts_data_of_unknown_noise(start):
     assert_matches(run(lambda x: x - y, [start], noise="infer", prior={"x0": prior}), exact, RUNS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("prior", "datum"),
     [(stats.expon(), 1000), (stats.lognorm(0.1), 100), (stats.halfnorm(), 50)],

@@ -80,6 +80,7 @@ def test_a_prior_and_a_bound_that_cuts_the_ridge():
     assert_close(post, exact(lambda top, half: np.where(top < 5.6, law.logpdf(top), -np.inf)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["nan", "raise"])
 def test_calls_that_fail_mark_the_domain(how):
     def fragile(t, top, half):
@@ -172,6 +173,7 @@ def test_residuals_and_a_periodic_parameter():
     assert_close(post, on_grid(log_p, cells(2, 4.2, 500)))
 
 
+@pytest.mark.slow
 def test_an_improper_posterior_is_not_called_converged():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -129,6 +129,7 @@ def test_bounds_make_an_idle_parameter_uniform():
     assert_matches(post, {key: np.append(EXACT[key], uniform[key]) for key in uniform}, RUNS)
 
 
+@pytest.mark.slow
 def test_bounds_make_a_product_proper():
     post = gnm.fit(
         lambda t, left, right: decay(t, left * right, 0.8),

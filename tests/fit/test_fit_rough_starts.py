@@ -271,6 +271,7 @@ def test_a_run_that_cannot_afford_its_last_checks_has_not_converged():
         assert not gnm.fit(line, x, y, [1.9], seed=0, max_calls=calls - 20).converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("p0", [[1, 1, 5, 1], None])
 def test_a_near_period_is_preferred_to_its_alias(p0):
     def seasons(t, level, height, period, peak):

@@ -107,6 +107,7 @@ LAWS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LAWS)
 def test_the_band_of_new_observations_has_its_level(name):
     post = fitted(name)
@@ -206,6 +207,7 @@ def test_a_parameter_of_the_model_keeps_its_name():
     assert post["fraction"].min() > 0.1 > post["fraction_"].max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["known", "infer", "covariance", "student", "poisson", "correlated"]
 )

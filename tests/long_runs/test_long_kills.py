@@ -140,6 +140,7 @@ def held_run(folder, before="pass"):
     return process
 
 
+@pytest.mark.slow
 def test_a_running_checkpoint_can_be_read_but_not_written(tmp_path):
     path, process, expected = tmp_path / "run.gnm", held_run(tmp_path), fit()
     try:
@@ -194,6 +195,7 @@ def test_a_file_system_without_locks_still_gets_its_checkpoint(tmp_path, monkeyp
     assert_same(gnm.load(tmp_path / "run.gnm"), post)
 
 
+@pytest.mark.slow
 def test_a_write_that_the_system_refuses_loses_nothing_that_was_saved(tmp_path):
     """A limit on file size makes the kernel cut a write short and fail, as a full disk does."""
     code = """

@@ -271,6 +271,7 @@ def many(x):
     return np.concatenate([x + 0.3 * np.sin(x), np.tanh(x[:, 1:] - x[:, :-1])], axis=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [

@@ -25,6 +25,7 @@ def by_blocks(post):
     return "each set (" in str(post)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sd", [30.0, 1.0, 0.0])
 def test_a_linear_hierarchy_matches_its_closed_form(sd):
     rng, sizes = np.random.default_rng(0), np.arange(1, 11)
@@ -83,6 +84,7 @@ def test_a_global_fit_matches_its_closed_form(sets):
     assert abs(value - evidence) < normal_limit(2) * error and by_blocks(post) == (sets == 30)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("given", ["nothing", "pattern", "sparse jac"])
 def test_residuals_find_their_blocks(given, monkeypatch):
     _, y, _, A, known, _ = lines()

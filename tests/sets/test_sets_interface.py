@@ -98,6 +98,7 @@ def test_the_summary_leads_with_what_is_shared():
     assert rows == ["offset", "slope.mean", "slope.sd", "noise", "over", "slope[...]"]
 
 
+@pytest.mark.slow
 def test_predictions_of_a_known_set_and_of_a_new_one():
     post = fitted()
     np.testing.assert_allclose(post.predict(by=7).curve_band, post.predict().curve_band[:, BY == 7])

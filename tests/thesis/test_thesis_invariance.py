@@ -67,6 +67,7 @@ def test_each_stage_keeps_the_law(name, step_size, chains):
     assert max(largest_z_by_stage(case, BackOff(4, step_size), chains)) < z_limit(case.n + 1)
 
 
+@pytest.mark.slow
 def test_trap_reusing_the_forward_dilations_is_caught(monkeypatch):
     origins = []
 
@@ -140,6 +141,7 @@ def test_a_singular_region_is_not_cut_out(angle):
     assert abs(on_strip.mean() - share) < 4 * np.sqrt(share * (1 - share) / k)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("condition", [1.0, 1e4, 1e8, 1e12])
 @pytest.mark.parametrize("mixed", [False, True], ids=["units", "rotated"])
 @pytest.mark.parametrize("rule", [("static", 2, 0.3), ("dynamic", 2)], ids=lambda rule: rule[0])
