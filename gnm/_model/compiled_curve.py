@@ -51,19 +51,17 @@ class CompiledCurve(Curve):
         free = (point[j] for j in range(len(point)))
         return self.f(next(self._copies(x)), *self._merged(free, lambda value: value))
 
-    def output_shape(self, point: Array, x: Any) -> tuple[int, ...]:
-        shape = np.shape(self._value(point, x))
-        while len(shape) > 1 and shape[0] == 1:
-            shape = shape[1:]
-        return shape
+    def _returned_shape(self, point: Array, x: Any) -> tuple[int, ...]:
+        return np.shape(self._value(point, x))
 
     def values(
         self, points: Array, x: Any, shape: tuple[int, ...], errors: list[str] | None = None
     ) -> tuple[Array, Array]:
         inside, f, *_ = self._compiled(x, shape)(points, False, int(np.prod(shape)))
-        return inside, f if self.data.parts == 1 else f[:, : f.shape[1] // 2] + 1j * f[
-            :, f.shape[1] // 2 :
-        ]
+        if self.data.parts == 1:
+            return inside, f
+        real, imaginary = np.hsplit(f, 2)
+        return inside, real + 1j * imaginary
 
     def _jacobian(self, x: Any, points: Array, inside: Array, f: Array) -> Array:
         J = self._compiled(x, self.data.called_shape)(points, True, len(self.data.called)).J

@@ -133,15 +133,17 @@ class Curve:
         return predictors.clean(x), None
 
     def output_shape(self, point: Array, x: Any) -> tuple[int, ...]:
-        """The shape of the model's values at x."""
-        arguments = self._columns(point[None]) if self.vectorized else next(self._rows(point[None]))
-        value = self._call(self.f, next(self._copies(x)), arguments, point)
-        shape = _numbers("values", value).shape
-        if self.vectorized:
-            shape = shape[1:]
+        """The shape of the model's values at x, without leading axes of length 1."""
+        shape = self._returned_shape(point, x)
         while len(shape) > 1 and shape[0] == 1:
             shape = shape[1:]
         return shape
+
+    def _returned_shape(self, point: Array, x: Any) -> tuple[int, ...]:
+        arguments = self._columns(point[None]) if self.vectorized else next(self._rows(point[None]))
+        value = self._call(self.f, next(self._copies(x)), arguments, point)
+        shape = _numbers("values", value).shape
+        return shape[1:] if self.vectorized else shape
 
     def values(
         self, points: Array, x: Any, shape: tuple[int, ...], errors: list[str] | None = None
