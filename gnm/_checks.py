@@ -16,6 +16,7 @@ MAX_RESIDUALS = 10**8
 MAX_JACOBIAN = 5 * 10**8  # entries of one Jacobian: 4 GB
 MAX_EMULATED = 24  # parameters
 MAX_CHAINS = 10**7
+MAX_STARTS = 10**5
 MAX_STORED = 2 * 10**9  # numbers in the stored draws: 16 GB
 
 # What takes the place of the options of SciPy, lmfit and emcee.
@@ -189,6 +190,14 @@ def sets_size(n: int, m: int, width: int) -> None:
             "share some of them, or fit fewer sets"
         )
     problem_size(width, m)
+
+
+def starts_size(count: int) -> None:
+    if count > MAX_STARTS:
+        raise ValueError(
+            f"{count:,} starts is past the limit of {MAX_STARTS:,}, since each takes a whole "
+            "descent: give fewer, or leave out starts for a search that screens its points"
+        )
 
 
 def stored_size(draws: float, n: int, remedy: str) -> None:

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from . import _checks
-from ._curve_problem import Given, curve_problem
 from ._data import foreign
 from ._data.signature import argument_names
-from ._results.bends import check_bends
+from ._problem.from_curve import curve_problem
+from ._problem.options import check_options
 from ._solve import solve
 from ._types import PathLike
 
@@ -208,18 +208,26 @@ def fit(
             "emulate=True does not take by: give the data sets to f as one, and name each set's "
             "parameters"
         )
-    model = f, xdata, ydata, p0, sigma, jac, fixed, bounds, prior, periodic
-    problem, starts = curve_problem(
-        Given(*model, noise, groups, censored, sigma_x, by, local, pooled, bool(vectorized), starts)
-    )
     options = {"ess": ess, "max_calls": max_calls, "chains": chains, "starts": starts, "seed": seed}
     options |= {"progress": progress, "checkpoint": checkpoint, "emulate": emulate}
-    post = solve(
-        problem._replace(other=other), options | {"workers": workers, "executor": executor}
-    )
-    if problem.curve and problem.curve.shifts and post._likelihood and not emulate:
-        check_bends(post._record, problem.curve, post._likelihood)
-    return post
+    checked = check_options(options | {"workers": workers, "executor": executor})
+    by_name = {"p0": p0, "fixed": fixed, "bounds": bounds, "prior": prior, "periodic": periodic}
+    with np.errstate(all="ignore"):
+        problem = curve_problem(
+            *(f, xdata, ydata, sigma, by_name),
+            jac=jac,
+            vectorized=bool(vectorized),
+            noise=noise,
+            groups=groups,
+            censored=censored,
+            sigma_x=sigma_x,
+            by=by,
+            local=local,
+            pooled=pooled,
+            starts=starts,
+            foreign=other,
+        )
+        return solve(problem, checked)
 
 
 def _refuse(keywords: Mapping[str, Any], f: Callable[..., Any]) -> None:

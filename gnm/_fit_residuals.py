@@ -6,20 +6,21 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checks
 from ._data import foreign
 from ._data.signature import by_name
-from ._density.priors import build_prior, default_names
-from ._likelihoods import check_for_residuals, of_residuals
 from ._messages import add_note, warn
 from ._model.compiled import Compiled
-from ._model.functions import Output, ResidualFunction
-from ._noise_plan import NoisePlan
+from ._model.functions import Function, Output, ResidualFunction
+from ._model.sparsity import as_pattern
+from ._problem.from_residuals import residual_problem
+from ._problem.options import check_options
+from ._problem.parameters import default_names
 from ._results.posterior import Posterior
-from ._solve import Problem, solve
-from ._structure import of_sparsity
+from ._solve import solve
 from ._types import Array
 
 _ADVICE = {
@@ -124,7 +125,7 @@ def fit_residuals(
     """
     _checks.function("fun", fun)
     _checks.foreign_options("fit_residuals", options, _ADVICE)
-    _checks.not_pairs(bounds)
+    checked = check_options(options)
     compiled = isinstance(jac, str) and jac == "jax"
     if jac in ("2-point", "3-point", "cs", "jax") if isinstance(jac, str) else jac is None:
         jac = None
@@ -151,29 +152,19 @@ def fit_residuals(
         x0 = [named[name] for name in names]
     start = _checks.vector("x0", x0)
     own = _names(names, len(start))
-    check_for_residuals(plan := NoisePlan(noise, True, own))
-    bounds, prior = plan.take("bounds", bounds), plan.take("prior", prior)
-    sparse = jac_sparsity is not None or jac is not None
-    if sparse:
-        _checks.sets_size(len(start), 1, 1)
-    else:
+    if jac_sparsity is None and jac is None:
         _checks.problem_size(len(start))
-    whole = build_prior(own, bounds, prior, periodic)
-    problem = Problem(
-        Compiled(lambda x: fun(x, *args))
-        if compiled
-        else _Residuals(fun, jac, tuple(args), bool(vectorized)),
-        start,
-        whole,
-        lambda m, carried: of_residuals(plan, groups, m, len(start), carried),
-        structure=None
-        if plan.kind == "correlated"
-        else of_sparsity(jac_sparsity, options.get("starts"), whole),
-        fixed=None if other is None else other.fixed,
-        sparse=sparse,
-        other=other,
-    )
-    return solve(problem, options)
+    _checks.sets_size(len(start), 1, 1)
+    function: Function = _Residuals(fun, jac, tuple(args), bool(vectorized))
+    if compiled:
+        function = Compiled(lambda x: fun(x, *args))
+    p0 = dict(zip(own, start.tolist(), strict=True))
+    by_names = {"p0": p0, "bounds": bounds, "prior": prior, "periodic": periodic}
+    with np.errstate(all="ignore"):
+        problem = residual_problem(function, own, by_names, noise, groups, other)
+        if jac_sparsity is not None:
+            jac_sparsity = as_pattern("jac_sparsity", jac_sparsity, problem.residuals, len(own))
+        return solve(problem, checked, jac_sparsity)
 
 
 def _names(names: Sequence[str] | None, n: int) -> list[str]:

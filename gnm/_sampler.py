@@ -17,7 +17,6 @@ from ._arrays.autocorrelation import integrated_time
 from ._arrays.error_bars import error_bars
 from ._arrays.trace import Trace
 from ._density.gaussian_prior import flat_prior, gaussian_prior
-from ._density.priors import build_prior, default_names
 from ._files.thesis_file import ChainFile
 from ._function import function
 from ._messages import ConvergenceWarning, listing, warn
@@ -241,11 +240,20 @@ class sampler:
         others = np.unique(self._x_0, axis=0)
         if options.get("starts") is None and len(others) > 1:
             options["starts"] = others
-        from ._solve import Problem, solve  # `sample` alone has no use for warm-up
+        # `sample` alone has no use for these.
+        from ._problem.from_residuals import residual_problem
+        from ._problem.options import check_options
+        from ._problem.parameters import default_names
+        from ._solve import solve
 
-        prior = build_prior(default_names(self._n), None, self._chains.target.prior)
+        checked, names = check_options(options), default_names(self._n)
+        own = {
+            "p0": dict(zip(names, self._x_0[0], strict=True)),
+            "prior": self._chains.target.prior,
+        }
         model = dataclasses.replace(self._function, tolerant=True)
-        return solve(Problem(model, self._x_0[0], prior, is_fit=False), options)
+        with np.errstate(all="ignore"):
+            return solve(residual_problem(model, names, own, is_fit=False), checked)
 
     def burn(self, n_burned: int) -> None:
         """Drop the first `n_burned` draws of each chain. The counters stay as they are."""

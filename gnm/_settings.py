@@ -156,6 +156,16 @@ class Settings:
     # A run that has found nothing to sample, under an improper prior, ends at so many calls
     # unless the user has set `max_calls`.
     hopeless_calls: int = 30_000
+    # Trials that show how much of the posterior the model's exceptions cut off, and the share that
+    # earns a warning: less moves no error bar by much.
+    border_trials: int = 300
+    cut_off: float = 0.01
+    # Rounding errors of this many noise sds earn a warning.
+    rounding: float = 1e-3
+    # A bend over `sigma_x` may shift the data by so many noise sds, in all and at any one point.
+    # The first bounds the shift of a parameter in its own sds.
+    whole_bend: float = 1.0
+    single_bend: float = 0.5
     # An emulator's rms error in log p, at calls that are mostly its hardest. At draws it is less,
     # and that bounds the error of a mean, in sds.
     emulator_error: float = 0.1

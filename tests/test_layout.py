@@ -12,17 +12,19 @@ import gnm
 ROOT = Path(__file__).parents[1]
 # Lowest first. The other modules at the top of the package are the entry points.
 FLOORS = [
-    {"_types", "_messages", "_checks", "_settings"},
+    {"_types", "_messages", "_checks", "_settings", "noise"},
     {"_arrays"},
     {"_data"},
     {"_model"},
+    {"_noise"},
     {"_density"},
+    {"_problem"},
     {"_approximation"},
     {"_kernels"},
     {"_search"},
     {"_engine", "_thesis"},
-    {"_emulation"},
     {"_files", "_running"},
+    {"_engine.driver"},
     {"_results"},
 ]
 
@@ -44,7 +46,10 @@ def imports():
 
 
 def floor(module):
-    return next((i for i, names in enumerate(FLOORS) if module.split(".")[1] in names), len(FLOORS))
+    """That of the module itself, or else that of its package."""
+    floors = {name: i for i, names in enumerate(FLOORS) for name in names}
+    own = module.removeprefix("gnm.")
+    return floors.get(own, floors.get(own.split(".")[0], len(FLOORS)))
 
 
 def test_imports_run_downwards_with_no_circle():

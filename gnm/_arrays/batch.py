@@ -47,3 +47,9 @@ def contiguous(tree: Any) -> Any:
     if dataclasses.is_dataclass(tree) and not isinstance(tree, type):
         return type(tree)(*map(contiguous, vars(tree).values()))
     return type(tree)(*map(contiguous, tree)) if isinstance(tree, tuple) else tree
+
+
+def rows_of_each(numbers: Array) -> list[Array]:
+    """The rows that hold 0, those that hold 1, and so on. Negative numbers are left out."""
+    order = np.argsort(numbers, kind="stable")
+    return np.split(order, np.searchsorted(numbers[order], np.arange(numbers.max() + 2)))[1:-1]

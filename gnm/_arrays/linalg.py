@@ -64,3 +64,8 @@ def log_sum_exp(a: Array) -> Array:
     top = a.max(axis=0)
     top = np.where(np.isfinite(top), top, 0.0)
     return top + np.log(np.exp(a - top).sum(axis=0))
+
+
+def root_mean_square(values: Array) -> float:
+    largest = float(np.abs(values).max())
+    return largest and largest * float(np.sqrt(np.mean((values / largest) ** 2)))

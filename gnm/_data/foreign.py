@@ -55,6 +55,7 @@ class Foreign:
                 max(value, value if low is None else low), math.inf if high is None else high
             )
         self.computed: list[str] = []
+        self.units: dict[str, Any] = {}  # of the parameters, where the library knows them
 
     @property
     def __signature__(self) -> inspect.Signature:
@@ -86,8 +87,6 @@ class Foreign:
 
     def draws(self, names: list[str], fixed: Mapping[str, float], draws: Array) -> dict[str, Array]:
         """Of the constrained parameters, from those (chains, draws, n) of the free ones."""
-        if not (self.computed and draws.size and set(self.names) <= {*names, *fixed}):
-            return {}
         points, index = np.unique(draws.reshape(-1, len(names)), axis=0, return_inverse=True)
         rows = (dict(fixed) | dict(zip(names, point, strict=True)) for point in points.tolist())
         found = np.array([self.compute([row[name] for name in self.names]) for row in rows], float)
@@ -174,6 +173,7 @@ class Astropy(Foreign):
         }
         super().__init__(model, entries)
         self.computed = [name for name in model.param_names if name not in entries]
+        self.units = {name: getattr(model, name).unit for name in model.param_names}
         self.needs_units = bool(model.uses_quantity or model.input_units)
 
     def _model(self, values: Any) -> Any:

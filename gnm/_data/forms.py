@@ -45,6 +45,10 @@ class Forms:
         if isinstance(xdata, range) or listed or kind in ("i", "u"):
             self.left.append(_as_integers)
 
+    @property
+    def passes_units(self) -> bool:
+        return getattr(self.left[0], "func", None) is with_unit
+
     def wrap(self, function: Any) -> Any:
         needed = function is not None and (len(self.left) > 1 or self.y_unit is not None)
         return partial(self._call, function) if needed else function

@@ -11,6 +11,7 @@ and imaginary, each with that covariance.
 from __future__ import annotations
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -163,7 +164,7 @@ class Observations:
         self.called, self.called_shape = np.arange(y.size), self.shape
         if missing["xdata"].any() and len(self.shape) == 1:
             present = ~missing["xdata"]
-            x = predictors.select(self.x, present)
+            x = predictors.take(self.x, np.flatnonzero(present), len(present))
             if not predictors.gaps(x, self.shape).any():  # a grid cannot lose single points
                 self.x, self.called = x, np.flatnonzero(present)
                 self.called_shape = self.called.shape
@@ -198,6 +199,17 @@ class Observations:
     def name(self, index: Any) -> str:
         """An observation by its place in the user's ydata."""
         return _entry("ydata", int(index), self._given_shape)
+
+    def part(self, rows: Array) -> Observations:
+        """Some observations of data with one axis."""
+        y = np.where(np.isin(rows, self.kept), self.y[rows], np.nan)
+        sigma = self.sd[rows] if self.has_sigma else None
+        groups = None if self.labels is None else self.labels[rows]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the whole has warned of what is left out
+            part = Observations(predictors.take(self.whole_x, rows, len(self.y)), y, sigma, groups)
+        part.units = self.units
+        return part
 
     @property
     def residuals(self) -> int:
@@ -273,3 +285,10 @@ class Observations:
         columns /= self._sd[:, None]
         # One product for each point, so that rounding does not depend on the size of the batch.
         return columns if self._inverse_root is None else self._inverse_root @ columns
+
+
+def observation_name(data: Observations | None, residual: Any) -> str:
+    """As its owner would write it. Plain residuals have no `data`."""
+    if data is None:
+        return f"residual {residual}"
+    return data.name(data.kept[residual % len(data.kept)])

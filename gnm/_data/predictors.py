@@ -112,18 +112,17 @@ def _by_observation(missing: Array, shape: tuple[int, ...]) -> Array | bool:
     return False
 
 
-def select(x: Any, keep: Array) -> Any:
-    """x without the observations where `keep` (m,) is false, in each part that has such an axis."""
-    m = len(keep)
+def take(x: Any, rows: Array, m: int) -> Any:
+    """Some of the m observations, from each part of x that has an axis over them."""
     if _is_table(x):
-        return x.iloc[keep] if len(x) == m else x
+        return x.iloc[rows] if len(x) == m else x
     if hasattr(x, "isna") and x.shape == (m,):
-        return x[keep]
+        return x.take(rows)
     if hasattr(x, "shape") and hasattr(x, "__array__") and x.shape:
         if x.shape[-1] == m:
-            return np.compress(keep, np.asarray(x), axis=-1)
-        return np.asarray(x)[keep] if x.shape[0] == m else x
+            return np.asarray(x).take(rows, axis=-1)
+        return np.asarray(x)[rows] if x.shape[0] == m else x
     if type(x) is list and len(x) == m:  # labels
-        return [item for item, kept in zip(x, keep, strict=True) if kept]
-    parts = mapped(lambda part: select(part, keep), x)
+        return [x[i] for i in rows]
+    parts = mapped(lambda part: take(part, rows, m), x)
     return x if parts is None else parts

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +22,10 @@ class Sets(NamedTuple):
 
     def members(self, name: str) -> list[str]:
         return [f"{name}[{label}]" for label in self.labels]
+
+    def addresses(self, name: str) -> bool:
+        """Whether a name in an option is that of one set's parameter, or of a population's."""
+        return name.startswith(tuple(k + sign for k in self.local + self.pooled for sign in "[."))
 
 
 def label_text(label: Any) -> str:
@@ -62,36 +65,3 @@ def read_names(option: str, given: Any, known: Collection[str]) -> list[str]:
                 f"{option} names {name!r}, but the parameters of f are {listing(map(repr, known))}"
             )
     return list(dict.fromkeys(names))
-
-
-def split(data: Observations, sets: Array) -> Sequence[tuple[Array, Observations]]:
-    """For each set, its places in ydata and its own data."""
-    order, kept, parts = np.argsort(sets, kind="stable"), np.zeros(len(sets), bool), []
-    kept[data.kept] = True
-    edges = np.searchsorted(sets[order], np.arange(sets.max() + 2))
-    for rows in np.split(order, edges)[1:-1]:
-        x = predictors.select(data.whole_x, np.isin(np.arange(len(sets)), rows, kind="table"))
-        if (
-            isinstance(x, np.ndarray)
-            and x.size > 1
-            and x.shape == np.shape(data.whole_x)
-            and sets.max()
-        ):
-            raise ValueError(
-                f"by needs xdata with an entry for each of {len(sets):,} observations, got shape "
-                f"{x.shape}"
-            )
-        y, sigma = (
-            np.where(kept[rows], data.y[rows], np.nan),
-            data.sd[rows] if data.has_sigma else None,
-        )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the whole has warned of what is left out
-            parts.append(
-                (
-                    rows,
-                    Observations(x, y, sigma, None if data.labels is None else data.labels[rows]),
-                )
-            )
-        parts[-1][1].units = data.units
-    return parts

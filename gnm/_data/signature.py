@@ -12,9 +12,10 @@ import numpy as np
 from .. import _checks
 from .._messages import listing
 from .predictors import as_numbers
+from .units import ParameterUnits, quantities
 
 
-class Parameters(NamedTuple):
+class Arguments(NamedTuple):
     names: list[str]  # all that the model is given, in order
     fixed: dict[str, Any]
     keywords: list[str]  # the last of the names, which the model takes by keyword
@@ -89,11 +90,11 @@ def one_number(where: str, name: str, value: Any) -> float:
     return float(array.item())
 
 
-def _read_fixed(fixed: Any) -> dict[str, Any]:
+def _read_fixed(fixed: Any, units: ParameterUnits) -> dict[str, Any]:
     given = {} if fixed is None else by_name(fixed)
     if given is None:
         raise TypeError(f"fixed must be a dict of values by name, got {fixed!r:.80}")
-    values = {name: np.float64(one_number("fixed", name, value)) for name, value in given.items()}
+    values = {k: np.float64(one_number("fixed", k, units(k, v))) for k, v in given.items()}
     # A whole number keeps its type, since it may be a count.
     return values | {name: value for name, value in given.items() if isinstance(value, int)}
 
@@ -143,27 +144,33 @@ def _from_names(signature: _Signature, p0: Collection[str], chosen: Collection[s
     return names + extra if signature.any_keyword else names
 
 
-def read_parameters(
-    f: Callable[..., Any], p0: Any, fixed: Any, mentioned: Collection[str] = ()
-) -> tuple[Parameters, dict[str, float], dict[str, float]]:
+def read_arguments(
+    f: Callable[..., Any],
+    p0: Any,
+    fixed: Any,
+    mentioned: Collection[str] = (),
+    units: ParameterUnits | None = None,
+) -> tuple[Arguments, dict[str, float], dict[str, float]]:
     """The parameters, the starts that p0 gives, and those that the defaults of f suggest.
 
     `mentioned` are the names that have bounds or a prior.
     """
-    signature, held, named = _read(f), _read_fixed(fixed), by_name(p0)
+    units = units or ParameterUnits()
+    signature, held, named = _read(f), _read_fixed(fixed, units), by_name(p0)
     suggested = {name: float(v) for name, v in signature.defaults.items() if _is_number(v)}
     start: dict[str, float] = {}
     if named is not None:
         _checks.not_lmfit("p0", named)
-        start = {name: one_number("p0", name, value) for name, value in named.items()}
-        names = _from_names(signature, start, [*start, *held, *mentioned])
+        start, names = named, _from_names(signature, named, [*named, *held, *mentioned])
     elif p0 is not None:
-        names, start = _from_sequence(signature, _checks.vector("p0", p0).tolist(), held)
+        values = quantities(p0) or _checks.vector("p0", p0).tolist()
+        names, start = _from_sequence(signature, values, held)
     elif signature.star:
         raise ValueError(f"f takes *{signature.star}, so p0 must say how many parameters there are")
     else:
         numeric = [name for name in signature.positional if name in suggested]
         names = signature.including([*numeric, *held, *mentioned])
+    start = {name: one_number("p0", name, units(name, value)) for name, value in start.items()}
     if signature.any_keyword:
         names += [name for name in held if name not in names]
     for where, given in (("p0", start), ("fixed", held)):
@@ -171,11 +178,11 @@ def read_parameters(
         if unknown:
             known = listing(map(repr, dict.fromkeys(signature.named + names))) or "none"
             raise ValueError(f"{where} names {unknown[0]!r}, but the parameters of f are {known}")
-    parameters = Parameters(names, held, _keywords(signature, names))
-    if not parameters.free:
+    arguments = Arguments(names, held, _keywords(signature, names))
+    if not arguments.free:
         cause = "all its parameters are fixed" if names else "it has no parameters after xdata"
         raise ValueError(f"there is nothing to fit in f: {cause}")
-    return parameters, start, suggested
+    return arguments, start, suggested
 
 
 def _keywords(signature: _Signature, names: list[str]) -> list[str]:

@@ -2,6 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
+import itertools
+import operator
+import re
 from typing import Any
 
 import numpy as np
@@ -60,6 +65,62 @@ def with_unit(value: Any, unit: Any) -> Any:
     if unit is None:
         return value
     return unit._REGISTRY.Quantity(value, unit) if hasattr(unit, "_REGISTRY") else value * unit
+
+
+def quantities(value: Any) -> list[Any]:
+    """The entries of a sequence or of one number, if any of them has a unit."""
+    if type(value) in (list, tuple):
+        return list(value) if any(unit_of(item) is not None for item in value) else []
+    if isinstance(value, dict) or unit_of(value) is None:
+        return []
+    return list(value.ravel()) if np.ndim(value) else [value]
+
+
+class ParameterUnits:
+    """Gives a value of a parameter as a bare number, in the unit in which the model takes it.
+
+    Where that unit is not `known`, it is the product of powers of the data's units that has the
+    right dimensions, since the model gets the data as bare numbers in those. If there is no such
+    product, it is the first unit that the parameter is given in.
+    """
+
+    def __init__(self, known: dict[str, Any] | None = None, x: Any = None, y: Any = None) -> None:
+        self.known, self.y, self.inferred = dict(known or {}), y, set[str]()
+        own = [*_parts(x), y] if isinstance(x, dict | list | tuple) else [x, y]
+        self._of_data = [unit for unit in own if unit is not None][:4]
+
+    def __call__(self, name: str, value: Any) -> Any:
+        if unit_of(value) is None:
+            return value
+        base = re.split(r"[.\[]", name)[0] if name not in self.known else name
+        if self.known.get(base) is None:
+            self.known[base] = self._infer(base, unit_of(value))
+        return magnitude(name, value, self.known[base], name.endswith(".sd"))
+
+    def _infer(self, name: str, given: Any) -> Any:
+        one, found = with_unit(1.0, given), dict[float, Any]()
+        choices = itertools.product(range(-3, 4), repeat=len(self._of_data))
+        for size, group in itertools.groupby(sorted(choices, key=_degree), _degree):
+            for powers in group if size else ():
+                with contextlib.suppress(TypeError, ValueError):
+                    factors = [u**p for u, p in zip(self._of_data, powers, strict=True) if p]
+                    unit = functools.reduce(operator.mul, factors)
+                    found[float(magnitude(name, one, unit))] = unit
+            if found:
+                break
+        if not found or 1.0 in found:
+            return given
+        if len(found) > 1:
+            raise TypeError(
+                f"{name} is given in '{given}', and the data's units do not show which unit f "
+                "takes it in: give it as a bare number"
+            )
+        self.inferred.add(name)
+        return found.popitem()[1]
+
+
+def _degree(powers: tuple[int, ...]) -> int:
+    return sum(map(abs, powers))
 
 
 def label(value: Any, unit: Any, default: str) -> str:

@@ -58,6 +58,25 @@ class Quantile:
         return self.mass * np.exp(-0.5 * w * w - self.distribution.logpdf(x)) / np.sqrt(2 * np.pi)
 
 
+class Square(Quantile):
+    """x = w^2, for an sd under a flat prior. Its root is nearly normal, even next to zero."""
+
+    def __init__(self) -> None:
+        self.distribution = None
+
+    def value(self, w: Array) -> Array:
+        return w * w
+
+    def score(self, x: Array) -> Array:
+        return np.sqrt(x)
+
+    def reaches_past(self, w: float) -> bool:
+        return True
+
+    def slope(self, w: Array, x: Array) -> Array:
+        return 2 * w
+
+
 class Wrapped:
     """A distribution over one period, continued around the circle and cut open at `low`."""
 

@@ -17,35 +17,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._model.link import Link
 from .._model.model import Model
+from .._noise.scoring import Scored
 from .._types import Array
-from .column_prior import ColumnPrior, Square
-from .scoring import Scored
+from .priors import Prior, log_normal_mass
+from .quantiles import Square
 from .target import BATCH_SIZE
 from .transform import Transform
-
-
-class Population(NamedTuple):
-    """Each array has a row for the mean and a row for the sd, and a column for each pooled name."""
-
-    columns: Array  # in x; -1 where it is held
-    held: Array
-
-    @classmethod
-    def none(cls) -> Population:
-        return cls(np.zeros((2, 0), int), np.zeros((2, 0)))
 
 
 class Blocks(NamedTuple):
     sets: Array  # (m,) the set of each observation
     slots: Array  # (S, L) the columns of each set's own parameters, the pooled ones first
     shared: Array  # (A,) the columns that enter the likelihood of several sets
-    population: Population
+    population: Link  # to a row of means and a row of sds
     trusted: bool  # false if they come from a pattern of sparsity, which may be wrong
 
     @classmethod
     def of(
-        cls, sets: Array, owners: Array, pooled: Array, population: Population, trusted: bool
+        cls, sets: Array, owners: Array, pooled: Array, population: Link, trusted: bool
     ) -> Blocks:
         """`owners` (n,) has the set of each parameter, or -1. `pooled` (S, P) are columns."""
         count, rest = int(sets.max()) + 1, owners.copy()
@@ -67,7 +58,7 @@ class Blocks(NamedTuple):
 @dataclass(frozen=True)
 class SetTarget:
     model: Model
-    prior: ColumnPrior
+    prior: Prior
     transform: Transform  # of the n real parameters
     likelihood: Scored
     blocks: Blocks
@@ -174,9 +165,9 @@ class SetTarget:
 
     def population(self, u: Array) -> tuple[Array, Array]:
         """The means and the sds, each (k, P)."""
-        (columns, held), (free, transform, _) = self.blocks.population, self._of_population
-        values = np.tile(held, (len(u), 1, 1))
-        values[:, columns >= 0] = transform.to_x(u[:, free])
+        link, (free, transform, _) = self.blocks.population, self._of_population
+        values = np.tile(link.fixed, (len(u), 1, 1))
+        values[:, link.free] = transform.to_x(u[:, free])
         return values[:, 0], values[:, 1]
 
     def with_population(self, u: Array, mean: Array, sd: Array) -> Array:
@@ -198,9 +189,7 @@ class SetTarget:
     def column_prior(self, u: Array) -> Array:
         """The log prior of each entry of u, without the populations and less its constant."""
         real, squared = u[:, : self.n], self._of_population[2]
-        own = (
-            -0.5 * (self.prior.roots * (self.transform.to_w(real) - self.prior.gaussian.mean)) ** 2
-        )
+        own = -0.5 * (self.prior.roots * (self.transform.to_w(real) - self.prior.mean)) ** 2
         if len(self.transform.soft):
             own += np.log(self.transform.w_slope(real))
         own[:, squared] += np.log(2 * real[:, squared])
@@ -213,16 +202,11 @@ class SetTarget:
 
     def log_mass(self, mean: Array, sd: Array) -> Array:
         """Of each population within the bounds of each member, (k, S or 1, P)."""
-        from scipy.special import log_ndtr
-
         columns = self.blocks.slots[:, : self.pooled]
         low, high = self.prior.low[columns], self.prior.high[columns]
         if (low == low[0]).all() and (high == high[0]).all():
             low, high = low[:1], high[:1]
-        low, high = ((bound - mean[:, None]) / sd[:, None] for bound in (low, high))
-        # Mirrored into the lower tail, where the logarithms keep their digits.
-        far, near = log_ndtr(np.where(low > 0, [-high, -low], [low, high]))
-        return near + np.log(-np.expm1(far - near))
+        return log_normal_mass(*((bound - mean[:, None]) / sd[:, None] for bound in (low, high)))
 
     def log_priors(self, u: Array) -> tuple[Array, Array]:
         """That of the shared parameters (k,), and that of each set given those (k, S)."""
@@ -233,10 +217,3 @@ class SetTarget:
             z = (self.members(u) - mean[:, None]) / sd[:, None]
             own += (-0.5 * z * z - np.log(sd[:, None]) - self.log_mass(mean, sd)).sum(axis=2)
         return columns[:, self.h].sum(axis=1), np.where(np.isnan(own), -np.inf, own)
-
-    def log_constant(self) -> float:
-        """What the priors and the likelihood leave out."""
-        members = self.blocks.slots[:, : self.pooled].ravel()
-        normals = len(members) + self.size - self.n
-        constant = self.prior.log_constant(members) + self.likelihood.log_constant()
-        return constant - normals / 2 * float(np.log(2 * np.pi))

@@ -21,9 +21,9 @@ import numpy as np
 from .._arrays.linalg import apply_transposed, dot, solve
 from .._model.functions import Output, outside
 from .._model.model import Model
+from .._noise.likelihood import SQUARES_FLOOR, Likelihood
 from .._types import Array
 from .gaussian_prior import GaussianPrior
-from .likelihood import KnownNoise, Likelihood
 from .transform import Transform
 
 BATCH_SIZE = 2**22  # residuals or Jacobian entries that are held at one time
@@ -61,7 +61,7 @@ class Target:
     model: Model
     prior: GaussianPrior
     transform: Transform
-    likelihood: Likelihood = field(default_factory=KnownNoise)
+    likelihood: Likelihood = field(default_factory=Likelihood)
     # Rows (n, n) along which to take forward differences; None to use the model's Jacobian.
     steps: Array | None = None
     # The thesis puts a point whose Jacobian is not finite outside the domain. A run has a move
@@ -123,13 +123,13 @@ class Target:
         """log p (k,), from the result of `residuals`."""
         return self._height(F)[0]
 
-    def weigh(self, F: Array, stand_in: bool = False) -> Weighed:
-        """The same with weights and misfit; those of a least-squares stand-in on request."""
+    def weigh(self, F: Array, least_squares: bool = False) -> Weighed:
+        """The same with weights and misfit; on request, those of a near least-squares problem."""
         rows, (log_p, squares) = self.rows, self._height(F)
         weights, misfit, likelihood = np.ones_like(F), F.copy(), self.likelihood
-        own, misfit[:, :rows] = (likelihood.stand_in if stand_in else likelihood.weigh)(
-            F[:, :rows], squares
-        )
+        own, misfit[:, :rows] = (
+            likelihood.least_squares_near if least_squares else likelihood.weigh
+        )(F[:, :rows], squares)
         if own is not None:
             weights[:, :rows] = own
         return Weighed(log_p, weights, misfit)
@@ -137,7 +137,7 @@ class Target:
     def _height(self, F: Array) -> tuple[Array, Array]:
         squares, r = self.likelihood.squares(F[:, : self.rows]), F[:, self.rows :]
         if self.likelihood.least_squares:
-            squares = np.maximum(squares, 1e-290)  # a fit may be perfect
+            squares = np.maximum(squares, SQUARES_FLOOR)
         log_p = self.likelihood.log_density(squares) - 0.5 * dot(r, r)
         return np.where(np.isfinite(log_p), log_p, -np.inf), squares
 
@@ -148,7 +148,7 @@ class Target:
         direct = self.steps is None and self.likelihood.least_squares
         with_respect_to_x = direct and transform.allows(w, x).all()
         outputs = self.model.pieces(x, True) if with_respect_to_x else [self._evaluate(u, w)]
-        if with_respect_to_x and self.model.pulls:
+        if with_respect_to_x and self.model.reverse_mode:
             outputs, parts = [], [self._by_reverse_mode(x)]
         for inside, f, J, _ in outputs:
             assert J is not None
@@ -175,10 +175,10 @@ class Target:
     def _by_reverse_mode(self, x: Array) -> tuple[Array, Array, Array]:
         """Which points are inside, the sums of squares, and minus the likelihood's gradient."""
         likelihood, several = self.likelihood, len(self.likelihood.sizes) > 1
-        f, pull = self.model.pull(x, np.ones((len(x), self.m if several else 1)))
+        f, pull = self.model.gradient(x, np.ones((len(x), self.m if several else 1)))
         weights = likelihood.weigh(f, squares := likelihood.squares(f))[0]
         if weights is not None:
-            pull = self.model.pull(x, weights**2)[1] if several else pull * weights[:, :1] ** 2
+            pull = self.model.gradient(x, weights**2)[1] if several else pull * weights[:, :1] ** 2
         return np.ones(len(x), bool), squares, pull
 
     def linearise(self, u: Array, output: Output | None = None) -> Linear:

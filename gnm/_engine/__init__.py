@@ -1,1 +1,1 @@
-"""The automatic run: warm-up, sampling, the verdict and the evidence."""
+"""The automatic run: one driver, and the engines under it."""

@@ -6,11 +6,12 @@ import os
 import sys
 import time
 from collections.abc import Iterable
-from typing import Any, Protocol
+from typing import Any
 
 from .._model.functions import Output
 from .._types import Array
-from .job import Job
+from .engine import Engine
+from .record import Verdict
 
 _BAR_SECONDS, _LINE_SECONDS = 0.1, 30.0
 
@@ -29,21 +30,11 @@ def _size() -> dict[str, Any]:
     return {} if known else {"ncols": 79, "nrows": 24}
 
 
-class Watched(Protocol):
-    job: Job
-
-    @property
-    def phase(self) -> str: ...
-
-    @property
-    def ess(self) -> float: ...
-
-
 class Progress:
     """Stands between the model and its `Runner`, so that it moves while a slow unit goes on."""
 
-    def __init__(self, run: Watched) -> None:
-        self._run, self._model = run, run.job.target.model
+    def __init__(self, run: Engine) -> None:
+        self._run, self._model = run, run.job.problem.model
         self._inner, self._model.runner = self._model.runner, self
         self._bar: Any = None
         self._phase, self._due, self._wait = "", 0.0, _LINE_SECONDS
@@ -75,8 +66,9 @@ class Progress:
         self._phase = phase
         self._due = time.monotonic() + (self._wait if self._bar is None else _BAR_SECONDS)
 
-    def finish(self, converged: bool, ess: float) -> None:
-        self._show("converged" if converged else "not converged", ess if ess > 0 else 0)
+    def finish(self, verdict: Verdict) -> None:
+        ess = verdict.ess.min()
+        self._show("not converged" if verdict.reasons else "converged", ess if ess > 0 else 0)
 
     def close(self) -> None:
         if self._bar is not None:

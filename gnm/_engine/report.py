@@ -2,87 +2,103 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._arrays.diagnostics import diagnose
-from .._messages import listing
-from . import advice, misfit
+from .._settings import SETTINGS
+from . import checks, residual_advice, wording
+from .engine import BestFit, Engine
+from .outcomes import Code, Remark, Status, point, remark
 from .record import Mode, Record, Verdict
-from .run import Run
-from .sampling import move_uses
-from .set_run import SetRun
+from .wording import say
 
 
-def warnings(run: Run | SetRun) -> list[str]:
-    if isinstance(run, SetRun):
-        return run.warnings()
-    found = run.stage.found
-    if found is None:
-        return []
-    return (
-        advice.warnings_of(run.job, found)
-        + misfit.warnings(run.job, found)
-        + advice.cut_off(run.stage.cut_off)
+class Report(NamedTuple):
+    record: Record
+    warnings: list[str]  # the notes that the user should hear of even if the run has converged
+
+
+def provisional(engine: Engine) -> Report:
+    """Of an unfinished run, without draws and at no cost."""
+    job, fit, n = engine.job, engine.best_fit(), len(engine.description.names)
+    best, unknown = engine.best_point[:n], np.full(len(engine.names), np.nan)
+    warnings, notes = list[str](), [*engine.notes(), *checks.failed_calls(job.problem)]
+    remarks = []
+    if job.problem.model.function.has_jacobian and not engine.uses_jacobian:
+        notes.append(remark(Code.UNUSED_JACOBIAN))
+    if fit is not None:
+        warnings = [*map(say, _warnings(engine, fit)), *residual_advice.warnings(job, fit)]
+        remarks = [*residual_advice.notes(job, fit), *map(say, _symmetries(engine, fit))]
+    record = Record(
+        description=engine.description,
+        draws=engine.trace.draws[:, :0, :n],
+        noise=None,
+        mode=best,
+        verdict=Verdict(unknown, unknown, unknown, [wording.unfinished(engine)]),
+        notes=[*warnings, *map(say, notes), *remarks],
+        calls=job.problem.model.calls,
+        moves=engine.moves(),
+        modes=[Mode(best, 1.0, 0.0)],
+        starts=len(job.starts) if isinstance(job.starts, np.ndarray) else job.starts or 0,
+        searched=engine.searched,
+        copies=0 if fit is None else len(fit.copies),
+        figure="" if fit is None else residual_advice.figure(fit),
     )
+    return Report(record, warnings)
 
 
-def outline(run: Run | SetRun) -> Record:
-    """The record of an unfinished run, without draws and at no cost."""
-    if isinstance(run, SetRun):
-        return run.outline()
-    job, (found, _, cycle, now, *_) = run.job, run.stage
-    n, model, starts = len(job.description.names), job.target.model, job.starts
-    unknown, notes = (
-        np.full(run.trace.draws.shape[2], np.nan),
-        warnings(run) + advice.failed_calls(job),
-    )
-    best = job.x0 if model.best is None else model.best[1]
-    if found is not None:
-        best, notes = found.best, notes + misfit.notes(job, found) + advice.notes_of(job, found)
-    region = "wide" if job.prior.improper().any() else "prior"
-    return Record(
-        job.description,
-        run.trace.draws[:, :0, :n],
-        None,
-        best[:n],
-        Verdict(unknown, unknown, unknown, [f"The run had not finished: it was {run.phase}."]),
-        notes,
-        model.calls,
-        [] if cycle is None or now is None else move_uses(cycle, now),
-        [Mode(best[:n], 1.0, 0.0)],
-        len(starts) if isinstance(starts, np.ndarray) else starts or 0,
-        searched=region if starts is None else "start",
-        copies=0 if found is None else len(found.modes.copies.u),
-        figure="" if found is None else misfit.figure(job, found),
-    )
-
-
-def record(run: Run | SetRun) -> Record:
+def final(engine: Engine) -> Report:
     """The result as it stands."""
-    if isinstance(run, SetRun):
-        return run.record()
-    if run.finished is not None:
-        return run.finished
-    job, found, result = run.job, run.stage.found, outline(run).with_rows(run.trace.draws)
-    names, verdict = result.description.names, result.verdict
-    reasons, ending = [f"There are no draws of {listing(names)} yet."], verdict.reasons
-    with np.errstate(all="ignore"):
-        if run.stage.sampling is not None:
-            verdict, modes, labels, _ = run.judge()
-            modes = [mode._replace(location=mode.location[: len(names)]) for mode in modes]
-            result, reasons = result._replace(modes=modes, labels=labels), verdict.reasons
-            if not reasons:
-                result.notes.extend(advice.heavy_tails(names, result.draws, verdict.ess))
-        elif run.trace.length:
-            verdict, reasons = (
-                Verdict(*diagnose(run.trace.draws), []),
-                ["The draws have not been judged."],
-            )
-    gave_up = run.exhausted and run.budget != job.max_calls
-    if found is not None and (found.improper.any() or (gave_up and reasons)):
-        reasons = [advice.stopped(job, found)]  # the rest says nothing
-    elif run.exhausted:
-        ending = [advice.out_of_calls(job, found)] if reasons or run.needs_last_checks else []
-    if run.ended and (gave_up or not run.exhausted):
-        ending = []
-    return result._replace(verdict=verdict._replace(reasons=[*reasons, *ending]))
+    (record, warnings), problem = provisional(engine), engine.job.problem
+    if engine.finished is not None:
+        stored = engine.finished
+        return Report(stored._replace(computed=problem.computed(stored.draws)), warnings)
+    record, names = record.with_rows(engine.trace.draws), engine.description.names
+    figures, failures = record.verdict[:3], [remark(Code.NO_DRAWS, names=names)]
+    if (judged := engine.judge()) is not None:
+        figures, failures = judged.figures, judged.failures
+        if judged.modes:
+            modes = [mode._replace(location=mode.location[: len(names)]) for mode in judged.modes]
+            record = record._replace(modes=modes, labels=judged.labels)
+    elif engine.trace.length:
+        figures, failures = diagnose(engine.trace.draws), [remark(Code.NOT_JUDGED)]
+    if not failures:
+        record.notes.extend(map(say, checks.heavy_tails(names, record.draws, figures[0])))
+    if engine.trace.length and engine.status is not Status.RUNNING:
+        noise = np.median(engine.trace.draws[:, :, len(names) :], axis=(0, 1))
+        bends = list(map(say, checks.bends(problem, engine.term, np.append(record.mode, noise))))
+        record.notes.extend(bends)
+        record, warnings = (
+            record._replace(computed=problem.computed(record.draws)),
+            warnings + bends,
+        )
+    verdict = Verdict(*figures, wording.reasons(engine, failures))
+    return Report(record._replace(verdict=verdict), warnings)
+
+
+def _warnings(engine: Engine, fit: BestFit) -> list[Remark]:
+    warnings = []
+    if fit.wrong.any():
+        wrong = np.array(engine.job.prior.names)[fit.wrong]
+        warnings.append(remark(Code.WRONG_JACOBIAN, names=wrong))
+    if fit.rounding > SETTINGS.rounding:
+        warnings.append(remark(Code.ROUNDING, share=fit.rounding))
+    if engine.cut_off >= SETTINGS.cut_off:
+        warnings.append(remark(Code.CUT_OFF, share=engine.cut_off))
+    return warnings
+
+
+def _symmetries(engine: Engine, fit: BestFit) -> list[Remark]:
+    names, notes = engine.description.names, []
+    for copy in fit.copies[:1]:
+        shown = point(names, copy)
+        if len(names) > SETTINGS.most_dense:
+            shown = {
+                name: x for (name, x), own in zip(shown.items(), fit.x, strict=False) if x != own
+            }
+        notes.append(remark(Code.COPIES, point=shown))
+    for j in np.flatnonzero(fit.periods):
+        notes.append(remark(Code.LOOKS_PERIODIC, name=names[j], period=fit.periods[j]))
+    return notes

@@ -5,6 +5,7 @@ A save holds the run's state after its latest whole unit, and the journal of mod
 
 from __future__ import annotations
 
+import math
 import time
 from typing import Any, NamedTuple
 
@@ -13,11 +14,12 @@ import numpy as np
 from .. import _checks
 from .._arrays.trace import Trace, assemble
 from .._engine import report
+from .._engine.dense.run import Stage
+from .._engine.engine import SamplingEngine
 from .._engine.record import Record
-from .._engine.run import Run, Stage
-from .._engine.set_run import SetRun, SetStage
 from .._messages import warn
-from .._types import Array, PathLike
+from .._problem.options import Options
+from .._types import Array
 from . import engine_state, identity, migration, run_file, saves
 from .journal import Journal
 from .reader import interpreting
@@ -33,7 +35,7 @@ class DenseCheckpoint(Exception):
 class _Snapshot(NamedTuple):
     """A run between two units. It copies nothing: records are immutable and traces only grow."""
 
-    stage: Stage | SetStage
+    stage: Any
     trace: Trace
     rows: Array
     counters: dict[str, Any]
@@ -42,18 +44,17 @@ class _Snapshot(NamedTuple):
 class Checkpoint:
     """Holds the file while the run goes on. A file that exists puts the run where it had got to."""
 
-    def __init__(
-        self, path: PathLike, run: Run | SetRun, marks: dict[str, Any], anew: bool = False
-    ) -> None:
+    def __init__(self, run: Any, options: Options, anew: bool) -> None:
         """With `anew`, it replaces a file of this same call."""
-        self._keys = engine_state.SET_KEYS if isinstance(run, SetRun) else engine_state.KEYS
-        self._run, self._model, self._name = run, run.job.target.model, path
-        self._marks, self._compactor = marks, saves.Compactor()
+        self._run: SamplingEngine = run
+        self._model, self._name = run.job.problem.model, options.checkpoint
+        self._keys, self._compactor = engine_state.KEYS[type(run.stage)], saves.Compactor()
+        self._identity = identity.identity(run, options)
         self._entries: list[Any] = []
         self._journal: Journal | None = None
         self._result: Record | None = None
         self._full = self._journaled = self._outdated = False
-        self._writer = Writer(path)
+        self._writer = Writer(self._name)
         try:
             if self._writer.found and not anew:
                 self._resume()
@@ -94,17 +95,18 @@ class Checkpoint:
             "random": _checks.random_state(run.rng),
             "counts": [model.calls, model.not_finite],
             "errors": [model.raised, model.first_error],
+            "engine.cut_off": run.cut_off,
         }
         return _Snapshot(run.stage, run.trace, run.trace.draws, counters)
 
     def _frames(self, new: _Snapshot, old: _Snapshot | None) -> Frames:
         """What has changed since `old`; everything, if that is None."""
         values = {
-            "result": run_file.stored(self._result or report.outline(self._run)),
+            "result": run_file.stored(self._result or report.provisional(self._run).record),
             **new.counters,
         }
         if old is None:
-            values.update(kind="run", identity=self._marks)
+            values.update(kind="run", identity=self._identity)
         for i, key in enumerate(self._keys):
             if old is None or new.stage[i] is not old.stage[i]:
                 values[key] = engine_state.flatten(new.stage[i])
@@ -149,34 +151,32 @@ class Checkpoint:
         run, name, model = self._run, self._name, self._model
         with interpreting(name):
             latest, trace, self._entries, end = saves.read(name, "run", True, self._writer.file)
-            guessed = isinstance(run, SetRun) and not run.target.blocks.trusted
+            structure = run.job.problem.structure
+            guessed = structure is not None and not structure.trusted
             if guessed and "identity" in latest and self._keys[0] not in latest:
                 raise DenseCheckpoint
-            identity.compare(name, latest.get("identity"), len(trace.draws), self._marks)
-            self._marks = self._marks | latest["identity"]
+            identity.compare(name, latest.get("identity"), len(trace.draws), self._identity)
+            self._identity = self._identity | latest["identity"]
             job = run.job._replace(chains=len(trace.draws))
             rng = _checks.restore_generator(latest["random"])
             calls, not_finite = map(int, latest["counts"])
             raised, first_error = latest.get("errors", [0, ""])
             errors, finished, check = (int(raised), str(first_error)), None, None
             self._outdated = self._keys[0] not in latest
-            stage: Any
-            if isinstance(run, SetRun):
-                stage = SetStage(*(engine_state.rebuild(latest[key]) for key in self._keys))
-                if stage.found is not None and (now := stage.sampling or stage.warm):
-                    check = stage.found.shape(job.target), now.chains
-            elif self._outdated:
+            cut_off = float(engine_state.rebuild(latest.get("engine.cut_off", math.nan)))
+            if self._outdated:
                 trace = assemble([trace.draws[:, :, : run.trace.draws.shape[2]]])  # no mode numbers
                 stage, check = Stage(kept=trace.length), migration.chains_of(latest, job.target)
                 stored = run_file.restored(latest["result"], trace.draws)
                 finished = stored if migration.meets(stored, job.ess) else None
             else:
-                stage = Stage(*(engine_state.rebuild(latest[key]) for key in engine_state.KEYS))
+                stage = type(run.stage)(*(engine_state.rebuild(latest[key]) for key in self._keys))
                 if stage.found is not None and (now := stage.sampling or stage.warm):
-                    check = stage.found.shape(job.target), now.state
+                    check = stage.found.shape(job.target), now.chains
         if check is not None:  # outside the block above, since it calls the user's model
             identity.compare_density(name, *check)
         if finished is None:
             self._writer.resume(end)
         run.job, run.stage, run.trace, run.rng, run.finished = job, stage, trace, rng, finished
+        run.cut_off = cut_off
         model.calls, model.not_finite, (model.raised, model.first_error) = calls, not_finite, errors

@@ -18,12 +18,14 @@ from .._approximation.student import StudentMixture
 from .._density.block_curvature import StandIn
 from .._density.curvature import Curvature
 from .._density.target import State
-from .._engine.exploration import Move
-from .._engine.importance import Evaluations, Points
-from .._engine.sampling import Cycle, Sampling
-from .._engine.set_run import SetSampling, SetWarmup
-from .._engine.set_warmup import Tally
-from .._engine.warmup import Warmup
+from .._engine.blocks.run import SetSampling, SetStage, SetWarmup
+from .._engine.blocks.search import SetFindings
+from .._engine.blocks.warmup import Tally
+from .._engine.dense.exploration import Move
+from .._engine.dense.importance import Evaluations, Points
+from .._engine.dense.run import Stage
+from .._engine.dense.sampling import Cycle, Sampling
+from .._engine.dense.warmup import Warmup
 from .._kernels.crank_nicolson import CrankNicolson
 from .._kernels.curved import Curved
 from .._kernels.differential_evolution import DifferentialEvolution
@@ -35,12 +37,13 @@ from .._search.copies import Modes
 from .._search.findings import Findings, Geometry
 from .._search.goodness import Goodness
 from .._search.optimiser import Optima, Scales
-from .._search.set_search import SetFindings
 from .._search.symptoms import Symptoms
 
-# The file's key for each field of a run's `Stage`.
-KEYS = [f"engine.{name}" for name in ("search", "warm_up", "cycle", "sampling", "kept", "cut_off")]
-SET_KEYS = [f"sets.{name}" for name in ("search", "warm_up", "sampling", "kept")]
+# The file's key for each field of an engine's stage.
+KEYS: dict[type, list[str]] = {
+    Stage: [f"engine.{name}" for name in ("search", "warm_up", "cycle", "sampling", "kept")],
+    SetStage: [f"sets.{name}" for name in ("search", "warm_up", "sampling", "kept")],
+}
 RECORDS: dict[str, tuple[type, str]] = {
     "search": (
         Findings,
@@ -55,7 +58,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "goodness": (Goodness, "chi_square correlation constant poor plausible"),
     "symptoms": (
         Symptoms,
-        "kind statistic value explained outliers growing counts freedom overdispersion",
+        "statistic value explained outliers growing counts freedom overdispersion",
     ),
     "warm_up": (
         Warmup,

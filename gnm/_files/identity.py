@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from .._density.scoring import Scored
 from .._density.set_target import SetTarget
 from .._density.target import Target
-from .._engine.job import Job
+from .._engine.engine import Engine, Job
+from .._problem.options import Options
 from .._types import Array, PathLike
 from .reader import refused
 
@@ -23,42 +23,39 @@ _KIND, _DATA = "kind of noise", "data or noise"
 _FROM_FILE = ("seed", "chains")  # where a later call leaves them out
 
 
-def marks(
-    job: Job, f: Array, seed: Any, chains: int | None, emulated: bool = False
-) -> dict[str, Any]:
-    """`f` is the residuals at the start; `seed` and `chains` are as the user gave them."""
-    prior, groups, grid = job.prior, job.target.likelihood.groups, np.array([-2.0, 0.0, 1.0])
-    n = len(job.description.names)
+def identity(engine: Engine, options: Options) -> dict[str, Any]:
+    job, about, seed = engine.job, engine.description, options.seed
+    prior, likelihood, f = job.prior, job.target.likelihood, job.problem.output
+    n, grid = len(about.names), np.array([-2.0, 0.0, 1.0])
+    root = prior.gaussian.root if job.problem.structure is None else np.zeros((0, len(job.x0)))
     starts = job.starts[:, :n] if isinstance(job.starts, np.ndarray) else job.starts
     values = {q: q.value(grid) for q in set(prior.transform.quantiles.values())}
     quantiles = [[j, *values[q]] for j, q in sorted(prior.transform.quantiles.items())]
     return {
-        "parameter names": job.description.names,
+        "parameter names": about.names,
         "start": job.x0[:n],
-        "fixed parameters": [list(pair) for pair in sorted(job.description.fixed.items())],
-        "noise or groups": None if groups is None else _digest(groups + 1.0),
-        _KIND: None if job.target.likelihood.least_squares else job.description.noise_text,
+        "fixed parameters": [list(pair) for pair in sorted(about.fixed.items())],
+        "noise or groups": _digest(likelihood.group + 1.0) if len(likelihood.sizes) else None,
+        _KIND: None if likelihood.least_squares else about.noise_text,
         _DATA: _data(job, f),
-        "emulate": True if emulated else None,
+        "emulate": True if options.emulate else None,
         "data sets": _sets(job.target),
         "bounds": np.array([prior.low, prior.high]),
-        "prior": np.concatenate(
-            [prior.gaussian.mean, *_precision(prior.gaussian.root), np.ravel(quantiles)]
-        ),
+        "prior": np.concatenate([prior.mean, *_precision(root), np.ravel(quantiles)]),
         _RESIDUALS: _digest(f),
         "Jacobian (given or not)": job.target.model.function.has_jacobian,
         "starts": np.ravel(0 if starts is None else starts).astype(float),
         _SEARCH: job.starts is None,
         _PERIODS: [list(pair) for pair in sorted(prior.transform.periods.items())],
         "seed": int(seed) if isinstance(seed, int | np.integer) else None,
-        "chains": chains,
+        "chains": options.chains,
     }
 
 
 def _data(job: Job, f: Array) -> Array | None:
     """Where f holds predictions and no data, the log likelihood of each observation."""
     likelihood = job.target.likelihood
-    if not isinstance(likelihood, Scored):
+    if likelihood.least_squares:
         return None
     return np.append(_digest(likelihood.pointwise(f[None], job.x0[None])[0]), _digest(likelihood.y))
 
@@ -91,7 +88,7 @@ def _digest(values: Array) -> Array:
 def compare(
     path: PathLike, stored: dict[str, Any] | None, chains: int, ours: dict[str, Any]
 ) -> None:
-    """Raise unless the marks of a file, which has this many chains, are `ours`."""
+    """Raise unless the identity of a file, which has this many chains, is `ours`."""
     if stored is None:
         raise refused(
             path,
@@ -121,6 +118,12 @@ def compare_density(path: PathLike, target: Target | SetTarget, state: Any) -> N
     else:
         found, stored = target.density(u).log_p, state.log_p[:1]
     if not np.allclose(found, stored, rtol=1e-9, atol=1e-3):
+        raise _foreign(path, _RESIDUALS)
+
+
+def compare_output(path: PathLike, found: Array, stored: Array) -> None:
+    """The same for the model's output at a stored point."""
+    if not np.linalg.norm(found - stored) <= 1e-4 * np.linalg.norm(stored) + 1e-9:
         raise _foreign(path, _RESIDUALS)
 
 

@@ -9,11 +9,9 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from .._density.target import State, Target
+from .._engine.outcomes import mixing
 from .._engine.record import Record
-from .._engine.verdict import mixing
 
 
 def chains_of(latest: dict[str, Any], target: Target) -> tuple[Target, State] | None:
@@ -28,6 +26,6 @@ def chains_of(latest: dict[str, Any], target: Target) -> tuple[Target, State] | 
 
 def meets(record: Record, ess: int) -> bool:
     """Whether a stored result has converged, and is long enough for this ESS."""
-    names, (bulk, tail, rhat, reasons) = np.array(record.description.names), record.verdict
+    names, (bulk, tail, rhat, reasons) = record.description.names, record.verdict
     bulk, tail, rhat = (values[: len(names)] for values in (bulk, tail, rhat))
     return not reasons and all(factor <= 1 for factor, _ in mixing(names, ess, bulk, tail, rhat))

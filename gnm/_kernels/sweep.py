@@ -100,6 +100,22 @@ class Sweep:
         chains = Chains(np.where(accepted, trial, now.u), np.where(accepted, terms, now.terms))
         return chains, Moved(accepted[:, 0], short)
 
+    def bulk(self, rng: np.random.Generator, target: SetTarget, u: Array) -> Array:
+        """The points u, with each set and the shared parameters drawn anew, but none far out."""
+        slots, z = (
+            target.blocks.slots,
+            self.stand_in.conditional(target, u).to_z(u[:, target.blocks.slots]),
+        )
+        new, trial = self.mixture.draw(rng, len(u)), u.copy()
+        if self.q is not None:
+            log_q = self.q.log_density(h := self.q.draw(rng, len(u)))
+            rows = np.flatnonzero(log_q > np.quantile(log_q, 0.1))
+            trial[np.ix_(rows, target.h)] = h[rows]
+        log_q = self.mixture.log_density(new)
+        new = np.where((log_q > np.quantile(log_q, 0.1, axis=0))[:, :, None], new, z)
+        trial[:, slots] = self.stand_in.conditional(target, trial).to_v(new)
+        return np.where(target.inside(trial), trial, u)
+
 
 def move_populations(rng: np.random.Generator, target: SetTarget, now: Chains) -> Chains:
     """Each is proposed from its conditional under a prior 1 / sd, and with no bounds."""

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from .. import _checks
 from .._messages import add_note
 from .._types import Array
 
@@ -123,6 +124,8 @@ def as_residuals(value: Any, batch: tuple[int, ...], m: int | None) -> Array:
         return value
     f = _numbers("residuals", value)
     shape = f.shape
+    if m is None:  # before anything copies them
+        _checks.problem_size(1, f.size // math.prod(batch))
     if shape[: len(batch)] == batch and f.size:
         f = f.reshape(*batch, -1)
         if f.dtype.kind == "c":

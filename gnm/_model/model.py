@@ -34,7 +34,7 @@ class Runner(Protocol):
         """The outputs for consecutive pieces of x, in order."""
 
 
-class Serial:
+class InProcess:
     """Evaluates in this process."""
 
     def __init__(self, function: Function) -> None:
@@ -42,7 +42,7 @@ class Serial:
 
     def run(self, x: Array, jacobian: bool, m: int | None) -> Iterable[Output]:
         size = len(x)
-        if self.function.vectorized and m and not hasattr(self.function, "whole_batches"):
+        if self.function.vectorized and m and not getattr(self.function, "whole_batches", False):
             size = max(1, min(_SMALLEST_CALL, 2 * _CALL_SIZE // m), _CALL_SIZE // m)
             if jacobian:
                 size = max(1, min(size, _JACOBIAN_SIZE // (m * x.shape[1])))
@@ -56,12 +56,9 @@ class Model:
     The function gets the first `n` entries of each point. Any others belong to the noise.
     """
 
-    n: int | None = None
-    sparse = False  # whether its Jacobian may be held by blocks, which lifts the limits on size
-
     def __init__(self, function: Function, n: int | None = None) -> None:
         self.function, self.n = function, n
-        self.runner: Runner = Serial(function)
+        self.runner: Runner = InProcess(function)
         self.m: int | None = None
         self.calls = 0
         self.not_finite = 0
@@ -78,20 +75,20 @@ class Model:
         """The model at x (k, n), k >= 1."""
         output = join(self.pieces(x, jacobian))
         if self.m is None and output.inside.any():
-            _checks.problem_size(1 if self.sparse else x.shape[1], output.f.shape[1])
+            _checks.problem_size(1 if output.J is None else x.shape[1], output.f.shape[1])
             self.m = output.f.shape[1]
         return output
 
     @property
-    def pulls(self) -> bool:
+    def reverse_mode(self) -> bool:
         """Whether it gives J'f without J, in this process."""
-        return hasattr(self.function, "pull")
+        return getattr(self.function, "reverse_mode", False)
 
-    def pull(self, x: Array, weights: Array) -> tuple[Array, Array]:
+    def gradient(self, x: Array, weights: Array) -> tuple[Array, Array]:
         """f, and J' (weights f)."""
         self._afford(len(x))
         self.calls += len(x)
-        return self.function.pull(x, weights)  # type: ignore[attr-defined]
+        return self.function.gradient(x, weights)  # type: ignore[attr-defined]
 
     def overflows(self, x: Array) -> bool:
         """Whether NumPy overflows inside the model at one point, whatever the model returns."""

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._data import predictors
 from .._types import Array
 from .model import Model
 
@@ -23,7 +25,14 @@ def as_pattern(name: str, matrix: Any, m: int, n: int) -> Any:
     """A SciPy matrix of flags (m, n). A complex residual has two rows."""
     from scipy import sparse
 
-    pattern = sparse.csc_matrix(matrix if sparse.issparse(matrix) else np.squeeze(matrix)) != 0
+    if not sparse.issparse(matrix):
+        array = predictors.as_numbers(matrix)
+        if array is None or array.ndim < 2:
+            raise ValueError(f"{name} must be an array or a sparse matrix, got {matrix!r:.80}")
+        matrix = (
+            array.reshape(array.shape[-2:]) if array.size == math.prod(array.shape[-2:]) else array
+        )
+    pattern = sparse.csc_matrix(matrix) != 0
     if pattern.shape == (m / 2, n):
         return sparse.vstack([pattern, pattern], "csc")
     if pattern.shape != (m, n):

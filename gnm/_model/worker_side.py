@@ -17,7 +17,7 @@ import numpy as np
 
 from .._types import Array
 from .functions import Function, Output, join
-from .model import Serial
+from .model import InProcess
 
 _KEPT = 4  # a cluster's workers outlive many runs
 _installed: dict[str, bytes] = {}  # the pickled functions of the latest runs
@@ -68,7 +68,7 @@ def install(token: str, payload: bytes, pause: float = 0.0, number: int = 0) -> 
 def evaluate(function: Function, x: Array, jacobian: bool, m: int | None) -> Done:
     start = time.perf_counter()
     with np.errstate(all="ignore"):
-        output = join(Serial(function).run(x, jacobian, m))
+        output = join(InProcess(function).run(x, jacobian, m))
     return Done(output, time.perf_counter() - start)
 
 

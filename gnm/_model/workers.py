@@ -14,7 +14,7 @@ import queue
 import shutil
 import uuid
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import (
     BrokenExecutor,
     CancelledError,
@@ -50,6 +50,10 @@ _THREAD_VARIABLES = (
 )
 
 
+# Gets points and their output as soon as they are done, in any order. Each call is then a task.
+Keep = Callable[[Array, Output], None]
+
+
 class WorkerTraceback(Exception):
     """The cause of an exception that the model raised in another process."""
 
@@ -57,8 +61,10 @@ class WorkerTraceback(Exception):
 class WorkerPool:
     """A `Runner` on an executor, or on so many local workers if that is None."""
 
-    def __init__(self, function: Function, executor: Executor | None, workers: int) -> None:
-        self._function, self._own = function, executor is None
+    def __init__(
+        self, function: Function, executor: Executor | None, workers: int, keep: Keep | None = None
+    ) -> None:
+        self._function, self._own, self._keep = function, executor is None, keep
         self._threads = isinstance(executor, ThreadPoolExecutor)
         self._token, self._submitted = uuid.uuid4().hex, 0
         self._payload = b"" if self._threads else _pickled(function)
@@ -134,6 +140,8 @@ class WorkerPool:
                 raise _rebuilt(result) from WorkerTraceback(f"\n{result.traceback}")
             if not isinstance(result, Missing):
                 results[i] = result
+                if self._keep:
+                    self._keep(parts[i], result.output)
                 for j in waiting.pop(i, []):
                     submit(j)
             elif carriers.get(result.worker) in waiting:
@@ -179,6 +187,8 @@ class WorkerPool:
         size = self._size or _ASSUMED_SIZE
         if self._function.vectorized:  # it may round by the size of its batch: use no clock
             return min(points, size)
+        if self._keep:
+            return points
         if jacobian not in self._seconds:
             return min(points, 4 * size)
         seconds = points * self._seconds[jacobian]
@@ -233,14 +243,16 @@ def check_workers(workers: Any, executor: Any) -> int:
 
 
 @contextlib.contextmanager
-def parallel(model: Model, workers: int, executor: Executor | None) -> Iterator[None]:
+def parallel(
+    model: Model, workers: int, executor: Executor | None, keep: Keep | None = None
+) -> Iterator[None]:
     """Evaluate the model on workers within this block. The user's executor stays open."""
     if workers == 1 and executor is None:
         yield
         return
     if executor is not None and not isinstance(executor, Executor):
         executor = getattr(executor, "get_executor", lambda: executor)()  # a Dask client
-    serial, pool = model.runner, WorkerPool(model.function, executor, workers)
+    serial, pool = model.runner, WorkerPool(model.function, executor, workers, keep)
     model.runner = pool
     try:
         yield

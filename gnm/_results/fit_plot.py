@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from .._density.likelihood import Likelihood
-from .._density.scoring import SLOPE_STEP, Scored
 from .._engine.record import Record
+from .._noise.likelihood import Likelihood
+from .._noise.scoring import SLOPE_STEP
 from .._types import Array
 from . import statistics
 from .plots import COLOUR, PLAIN, mark_unconverged
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from .._model.curve import Curve
+    from .._problem.curve import Curve
 
 _GRID = 500
 _SMALLEST_IMAGE = 5  # fewer rows or columns than this are several curves
@@ -55,9 +55,7 @@ class _AtData(NamedTuple):
     trials: Array | float
 
 
-def plot_fit(
-    record: Record, curve: Curve, likelihood: Likelihood | None, level: float, x: Any
-) -> Figure:
+def plot_fit(record: Record, curve: Curve, likelihood: Likelihood, level: float, x: Any) -> Figure:
     statistics.tails(level)
     statistics.need_draws(record.draws, "plot_fit")
     axis = _axis_of_x(curve)
@@ -88,7 +86,7 @@ def _axis_of_x(curve: Curve) -> int | None:
 
 
 def _outputs(
-    record: Record, curve: Curve, likelihood: Likelihood | None, level: float, x: Any, axis: int
+    record: Record, curve: Curve, likelihood: Likelihood, level: float, x: Any, axis: int
 ) -> Figure:
     """A curve for each output."""
     import matplotlib.pyplot as plt
@@ -135,7 +133,7 @@ def _image_shape(curve: Curve) -> tuple[int, ...] | None:
     return shape if len(shape) == 2 and min(shape) >= _SMALLEST_IMAGE else None
 
 
-def _at_data(record: Record, curve: Curve, likelihood: Likelihood | None) -> _AtData:
+def _at_data(record: Record, curve: Curve, likelihood: Likelihood) -> _AtData:
     data, points = curve.data, statistics.pooled(record.rows)
     # With so many data the curve is well known, so a few draws give its median.
     count = _MEDIAN_DRAWS if len(data.y) <= _MOST_POINTS else 5
@@ -151,7 +149,7 @@ def _at_data(record: Record, curve: Curve, likelihood: Likelihood | None) -> _At
     with np.errstate(all="ignore"):
         fit = whole(median_curve(curve, some), data.called)
         y, limit = whole(data.y[data.kept]), np.zeros(len(data.y), int)
-        if not (isinstance(likelihood, Scored) and curve.raw):
+        if not curve.raw:
             sd = noise.typical(fit.real)
             return _AtData(y, fit, (y - fit) / sd, sd, noise.group, limit, 1.0)
         x = np.append(record.mode, np.median(points[:, len(record.mode) :], axis=0))[None]
@@ -159,7 +157,7 @@ def _at_data(record: Record, curve: Curve, likelihood: Likelihood | None) -> _At
     scores = whole(z if data.parts == 1 else z[: len(z) // 2] + 1j * z[len(z) // 2 :])
     if likelihood.limits is not None:
         limit[data.kept] = likelihood.limits
-    trials = getattr(noise.noise.distribution, "trials", 1.0)
+    trials = 1.0 if noise.noise.trials is None else noise.noise.trials
     sd = data.sd if data.has_sigma else np.full(len(data.y), np.nan)
     return _AtData(y / trials, fit, scores, sd, noise.group, limit, trials)
 
@@ -226,7 +224,7 @@ def fine_grid(record: Record, curve: Curve) -> Array | None:
 def _curves(
     record: Record,
     curve: Curve,
-    likelihood: Likelihood | None,
+    likelihood: Likelihood,
     level: float,
     x: Any,
     parts: dict[str, Any],

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import copy
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._data.sets import Sets, label_text
-from .._density.likelihood import Likelihood
-from .._density.scoring import Scored
 from .._engine.record import Record
 from .._messages import listing
-from .._model.curve import Curve
-from .._model.set_curve import SetCurve
+from .._noise.likelihood import Likelihood
+from .._noise.scoring import Scored
+from .._problem.curve import Curve, SetCurve
 from .._types import Array
 from .export import variables
 
@@ -26,43 +24,20 @@ class Member(NamedTuple):
 
     record: Record
     curve: Curve
-    likelihood: Likelihood | None
+    likelihood: Likelihood
 
 
-class _Stranger(Curve):
-    """The model of one set, with the noise of all the data and no x of its own."""
-
-    def __init__(self, one: Curve, whole: Curve) -> None:
-        vars(self).update(vars(one), data=copy.copy(whole.data), _one=one)
-        self.data.whole_x = object()
-
-    @property
-    def one_predictor(self) -> bool:
-        return vars(self)["_one"].one_predictor
-
-
-def known_member(record: Record, curve: SetCurve, likelihood: Likelihood | None, i: int) -> Member:
-    own = np.concatenate([record.mode[None], record.draws.reshape(-1, len(record.mode))])
-    table, constants = (
-        curve.table[i],
-        np.append(np.zeros(len(curve.parameters.names)), curve.constants),
-    )
-    own = np.where(
-        table < len(curve.parameters.names),
-        own[:, table.clip(max=own.shape[1] - 1)],
-        constants[table],
-    )
+def known_member(record: Record, curve: SetCurve, likelihood: Likelihood, i: int) -> Member:
+    points = np.concatenate([record.mode[None], record.draws.reshape(-1, len(record.mode))])
+    own = curve.link.row(i)(points)[:, 0]
     if isinstance(likelihood, Scored):
         rows = np.flatnonzero(curve.sets[curve.data.kept] == i)
-        noise = replace(likelihood.noise, distribution=likelihood.noise.distribution.of(rows))
-        likelihood = replace(likelihood, noise=noise)
-    draws = own[1:].reshape(*record.draws.shape[:2], len(table))
-    return Member(record._replace(draws=draws, mode=own[0]), curve.members[i], likelihood)
+        likelihood = replace(likelihood, noise=likelihood.noise.of(rows))
+    draws = own[1:].reshape(*record.draws.shape[:2], own.shape[1])
+    return Member(record._replace(draws=draws, mode=own[0]), curve.member(i), likelihood)
 
 
-def member(
-    record: Record, curve: SetCurve, likelihood: Likelihood | None, by: Any, has_x: bool
-) -> Member:
+def member(record: Record, curve: SetCurve, likelihood: Likelihood, by: Any, has_x: bool) -> Member:
     """The set of this label, or else a new one."""
     about = curve.about
     if by is not None and label_text(by) in about.labels:
@@ -84,9 +59,9 @@ def member(
         mean, sd = (
             np.broadcast_to(values[f"{name}.{what}"], draws.shape[:2]) for what in ("mean", "sd")
         )
-        draws[:, :, first.curve.parameters.free.index(name)] = _cut_normal(rng, mean, sd, low, high)
+        draws[:, :, first.curve.names.index(name)] = _cut_normal(rng, mean, sd, low, high)
     # Its sigma, group and trials are known only if they are the same in all the sets.
-    return Member(first.record._replace(draws=draws), _Stranger(first.curve, curve), likelihood)
+    return Member(first.record._replace(draws=draws), curve.member(None), likelihood)
 
 
 def _cut_normal(rng: np.random.Generator, mean: Array, sd: Array, low: float, high: float) -> Array:

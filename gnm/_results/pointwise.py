@@ -6,18 +6,14 @@ leaving one out needs (Buerkner, Gabry and Vehtari 2021).
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from .. import _checks
-from .._data.observations import Observations
-from .._density.likelihood import Likelihood
-from .._density.scoring import Scored
 from .._engine.record import Record
-from .._model.functions import Function
 from .._model.model import Model
+from .._problem.problem import Term
 from .._types import Array
 from . import statistics
 
@@ -30,43 +26,30 @@ class Pointwise(NamedTuple):
     y: Array | None
 
 
-def pointwise(
-    record: Record, function: Function, likelihood: Likelihood, data: Observations | None
-) -> Pointwise:
+def pointwise(record: Record, term: Term) -> Pointwise:
     statistics.need_draws(record.draws, "to_arviz")
     x, m = statistics.pooled(record.rows), record.description.residuals
     _checks.stored_size(len(x), m, "fit with a lower ess, or bin the data")
     # A chain repeats its point at each rejection, and the model need not.
     n, terms = record.draws.shape[2], np.empty((len(x), m))
-    model, size = (
-        Model(
-            function, n if not hasattr(function, "parameters") else len(function.parameters.free)
-        ),
-        max(1, _BATCH // m),
-    )
-    model.sparse = True
+    data, size = term.data, max(1, _BATCH // m)
+    model = Model(term.function, n if term.curve is None else len(term.curve.names))
     with np.errstate(all="ignore"):
         model.evaluate(x[:1], False)
         for start in range(0, len(x), size):
             rows = x[start : start + size]
             points, index = np.unique(rows[:, :n], axis=0, return_inverse=True)
             f = model.evaluate(points, False).f[index.ravel()]
-            terms[start : start + size] = _terms(likelihood, f, rows, n, data)
+            terms[start : start + size] = _terms(term, f, rows)
     if data is None:
         return Pointwise(terms.reshape(*record.draws.shape[:2], m), np.arange(m), None)
     terms = terms.reshape(*record.draws.shape[:2], data.parts, -1).sum(axis=2)
     return Pointwise(terms, data.kept, data.y[data.kept])
 
 
-def _terms(likelihood: Likelihood, f: Array, x: Array, n: int, data: Observations | None) -> Array:
-    if isinstance(likelihood, Scored):
-        if data is None or not data.has_covariance:
-            return likelihood.pointwise(f, x)
-        scale = likelihood.values(x)["noise"]
-    else:
-        scale = 1.0 if likelihood.groups is None else x[:, n:][:, likelihood.groups]
-    log_precision = np.zeros(f.shape[1])
-    if data is not None:
-        z, precision = data.given_the_others(f)
-        f, log_precision = z.reshape(f.shape), np.tile(np.log(precision), data.parts)
-    return log_precision - np.log(scale) - 0.5 * ((f / scale) ** 2 + math.log(2 * math.pi))
+def _terms(term: Term, f: Array, x: Array) -> Array:
+    if term.curve is None or term.curve.raw:
+        return term.likelihood.pointwise(f, x)
+    z, precision = term.curve.data.given_the_others(f)
+    log_precision = np.tile(np.log(precision), term.curve.data.parts)
+    return log_precision + term.likelihood.pointwise(z.reshape(f.shape), x)

@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import _checks
-from .._emulation.curve import EmulatedCurve
 from .._engine.record import Mode, Record
 from .._messages import listing, warn
-from .._model.set_curve import SetCurve
+from .._noise.likelihood import Likelihood
+from .._problem.curve import Curve, EmulatedCurve, SetCurve
+from .._problem.problem import Term
 from .._types import Array, PathLike
 from . import derived, export, fit_plot, members, modes, plots, prediction, statistics, summary
 from .pickling import DROPPED, pack, unpack
@@ -22,9 +23,6 @@ from .set_plot import plot_sets
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from .._density.likelihood import Likelihood
-    from .._model.curve import Curve
 
 
 class Posterior:
@@ -54,12 +52,10 @@ class Posterior:
     def __init__(
         self,
         record: Record,
-        curve: Curve | None = None,
+        term: Term | None = None,
         evidence: Callable[[int | None], tuple[float, float]] | None = None,
-        likelihood: Likelihood | None = None,
     ) -> None:
-        self._record, self._curve, self._evidence = record, curve, evidence
-        self._likelihood = likelihood
+        self._record, self._term, self._evidence = record, term, evidence
 
     @property
     def names(self) -> list[str]:
@@ -219,9 +215,7 @@ class Posterior:
             raise IndexError(f"there is no mode {number}: the last is mode {count - 1}")
         if count == 1:
             return copy.copy(self)
-        return Posterior(
-            modes.one_mode(self._record, int(number)), self._curve, None, self._likelihood
-        )
+        return Posterior(modes.one_mode(self._record, int(number)), self._term)
 
     def derive(self, function: Callable[..., Any]) -> Array:
         """Draws of any function of the parameters.
@@ -308,13 +302,13 @@ class Posterior:
         array([7., 9.])
         >>> low, high = ahead.observation_band
         """
-        curve = self._need_curve("predict")
+        curve, likelihood = self._need_curve("predict")
         new = {"sigma": sigma, "groups": groups, "trials": trials}
         if isinstance(curve, EmulatedCurve) and x is not None and draws is not None:
             curve = curve.true
-        whole = members.Member(self._record, curve, self._likelihood)
+        whole = members.Member(self._record, curve, likelihood)
         if isinstance(curve, SetCurve) and not (by is None and x is None):
-            whole = members.member(self._record, curve, self._likelihood, by, x is not None)
+            whole = members.member(self._record, curve, likelihood, by, x is not None)
         elif by is not None:
             raise ValueError("predict() takes by only after a fit with by")
         return prediction.predict(*whole, x, level, draws, **new)
@@ -413,12 +407,12 @@ class Posterior:
         >>> post.plot_fit().axes[0].set_ylabel("voltage")  # doctest: +ELLIPSIS
         Text(...)
         """
-        curve = self._need_curve("plot_fit")
+        curve, likelihood = self._need_curve("plot_fit")
         if isinstance(curve, SetCurve):
-            return plot_sets(self._record, curve, self._likelihood, level, x, by)
+            return plot_sets(self._record, curve, likelihood, level, x, by)
         if by is not None:
             raise ValueError("plot_fit() takes by only after a fit with by")
-        return fit_plot.plot_fit(self._record, curve, self._likelihood, level, x)
+        return fit_plot.plot_fit(self._record, curve, likelihood, level, x)
 
     def plot_corner(self, names: Any = None, **options: Any) -> Figure:
         """Plot the distribution of each parameter and of each pair.
@@ -508,18 +502,12 @@ class Posterior:
         >>> list(post.to_arviz().posterior.data_vars)
         ['a', 'b']
         """
-        if not log_likelihood:
-            return export.to_arviz(self._record, members.by_label(self._record))
-        target = getattr(self._evidence, "target", None)
-        function = self._curve or (target and target.model.function)
-        if function is None or self._likelihood is None:
+        terms = None
+        if log_likelihood and self._term is None:
             raise ValueError("the log likelihood needs the model, which this result does not have")
-        data = None if self._curve is None else self._curve.data
-        return export.to_arviz(
-            self._record,
-            members.by_label(self._record),
-            pointwise(self._record, function, self._likelihood, data),
-        )
+        if log_likelihood and self._term is not None:
+            terms = pointwise(self._record, self._term)
+        return export.to_arviz(self._record, members.by_label(self._record), terms)
 
     def save(self, path: PathLike) -> None:
         """Write the result to a file that `gnm.load` reads. It holds neither model nor data.
@@ -541,38 +529,31 @@ class Posterior:
 
         save_record(path, self._record)
 
-    def _need_curve(self, method: str) -> Curve:
-        if self._curve is None:
+    def _need_curve(self, method: str) -> tuple[Curve, Likelihood]:
+        if self._term is None or self._term.curve is None:
             raise ValueError(
                 f"{method} needs the curve and the data, which only a result of gnm.fit has, "
                 "and a saved file does not keep. Use derive() for draws of your own curve"
             )
-        return self._curve
+        return self._term.curve, self._term.likelihood
 
     def __copy__(self) -> Posterior:
-        return Posterior(self._record, self._curve, self._evidence, self._likelihood)
+        return Posterior(self._record, self._term, self._evidence)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Posterior:
-        return Posterior(
-            copy.deepcopy(self._record, memo), self._curve, self._evidence, self._likelihood
-        )
+        return Posterior(copy.deepcopy(self._record, memo), self._term, self._evidence)
 
-    def __getstate__(self) -> tuple[Any, ...]:
-        return self._record, *map(pack, (self._curve, self._evidence, self._likelihood))
+    def __getstate__(self) -> dict[str, Any]:
+        return {"record": self._record, "model": pack((self._term, self._evidence))}
 
-    def __setstate__(self, state: tuple[Any, ...]) -> None:
-        self._record = state[0]
-        parts = [unpack(part) for part in (*state, None)[1:4]]
-        if parts[0] is DROPPED or (parts[0] is None and parts[1] is DROPPED):
+    def __setstate__(self, state: Any) -> None:
+        self._record, model = state["record"], unpack(state["model"])
+        if model is DROPPED:
             warn(
                 "the pickled result has opened without its model, which needs the version of "
                 "Python and the modules that it was pickled with. The draws are whole"
             )
-        self._curve, self._evidence, self._likelihood = (
-            None if part is DROPPED else part for part in parts
-        )
-        if self._likelihood is None and self._record.description.noise_names is not None:
-            self._curve = None  # its bands would take the noise for Gaussian
+        self._term, self._evidence = (None, None) if model in (None, DROPPED) else model
 
 
 def _read_only(array: Array) -> Array:

@@ -15,10 +15,9 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
-from .._density.likelihood import Likelihood
-from .._emulation.curve import EmulatedCurve
 from .._engine.record import Record
-from .._model.curve import Curve
+from .._noise.likelihood import Likelihood
+from .._problem.curve import Curve
 from .._types import Array
 from . import statistics
 from .scatter import band_by_quadrature, scatter_at
@@ -49,7 +48,7 @@ class Prediction:
 def predict(
     record: Record,
     curve: Curve,
-    likelihood: Likelihood | None,
+    likelihood: Likelihood,
     x: Any = None,
     level: float = 0.5,
     draws: Any = None,
@@ -65,8 +64,6 @@ def predict(
     else:
         inputs, evident = curve.new_x(x)
         with np.errstate(all="ignore"):
-            if isinstance(curve, EmulatedCurve):
-                curve.values(record.mode[None], inputs, ())  # which says why it cannot
             shape = curve.output_shape(record.mode, inputs) if evident is None else evident
         called_shape = (shape or (1,)) if evident is None else inputs.shape
         called = np.arange(math.prod(shape))
@@ -75,7 +72,7 @@ def predict(
     points = statistics.pooled(record.draws)
     chosen = statistics.thinned(len(points), _checks.count("draws", draws, 1))
     noise = scatter_at(record, curve, likelihood, shape, at_data, **new)
-    drawn = not isinstance(noise, str) and noise.noise.function is None
+    drawn = not isinstance(noise, str) and noise.noise.has_quantiles
 
     edges = np.full((5, math.prod(shape)), np.nan, data.y.dtype)
     if data.parts == 2:
@@ -91,7 +88,7 @@ def predict(
                 edges[:3, where] = _quantiles(block, [0.5, *tails])
                 if drawn and not isinstance(noise, str):
                     block = noise.observations(block.T, chosen, where).T
-                    edges[3:, where] = _quantiles(block, tails, noise.noise.distribution.discrete)
+                    edges[3:, where] = _quantiles(block, tails, noise.noise.discrete)
             del values, block  # before the next pass makes its own
         if not isinstance(noise, str) and not drawn:
             some = chosen[statistics.thinned(len(chosen), _FEWEST_DRAWS)]

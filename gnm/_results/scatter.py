@@ -2,28 +2,27 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._data.marks import are_counts, trials_for
+from .._data.columns import are_counts, read_trials
 from .._data.observations import read_groups, read_sigma
 from .._data.units import magnitude
-from .._density.distributions import Successes
-from .._density.likelihood import Likelihood
-from .._density.noise import Noise, gaussian_noise
-from .._density.scoring import Scored
-from .._density.user_likelihood import call
 from .._engine.record import Record
 from .._messages import listing
+from .._noise.function import NoiseFunction
+from .._noise.likelihood import Likelihood
+from .._noise.noise import Noise, Values
 from .._types import Array
 from . import statistics
 
 if TYPE_CHECKING:
-    from .._model.curve import Curve
+    from .._problem.curve import Curve
 
 _GRID, _GRID_DRAWS = 401, 100  # values of y and draws, at which a noise function is evaluated
 _REACH = 8.0  # the grid spans sinh of this, in typical errors
@@ -37,10 +36,15 @@ class Scatter:
     sigma: Array
     group: Array
     theta: Array  # (draws, p) of the noise's parameters
+    likelihood: Likelihood
+    ignored: str = ""  # a parameter of the noise that does not apply
+
+    def values(self, theta: Array, group: Array) -> Values:
+        return {k: v for k, v in self.likelihood.values(theta, group).items() if k != self.ignored}
 
     def typical(self, mu: Array) -> Array:
         """The scale of Gaussian noise at the median of its parameters."""
-        values = self.noise.values(np.median(self.theta, axis=0)[None], self.group)
+        values = self.values(np.median(self.theta, axis=0)[None], self.group)
         return np.exp(self.noise.channels(mu[None], self.sigma[None], values)[1][0])
 
     def observations(self, mu: Array, draws: Array, points: Array) -> Array:
@@ -56,23 +60,17 @@ class Scatter:
             return real + 1j * imaginary
         rng, values = (
             np.random.default_rng(0),
-            self.noise.values(self.theta[draws], self.group[points]),
+            self.values(self.theta[draws], self.group[points]),
         )
         p = rng.permutation((np.arange(len(draws)) + 0.5) / len(draws))[:, None]
         channels = self.noise.channels(mu, self.sigma[points], values)
-        return self.noise.distribution.of(points).draw(rng, p, *channels)
-
-
-def noise_of(record: Record, likelihood: Likelihood | None) -> Noise:
-    if isinstance(likelihood, Scored):
-        return likelihood.noise
-    return gaussian_noise(len(record.description.groups or []))
+        return self.noise.of(points).draw(rng, p, *channels)
 
 
 def scatter_at(
     record: Record,
     curve: Curve,
-    likelihood: Likelihood | None,
+    likelihood: Likelihood,
     shape: tuple[int, ...],
     at_data: bool,
     sigma: Any = None,
@@ -81,7 +79,7 @@ def scatter_at(
 ) -> Scatter | str:
     """The noise at points of this shape, or the reason why it is not known."""
     data, size, names = curve.data, math.prod(shape), record.description.groups or []
-    noise, lacking = noise_of(record, likelihood), []
+    noise, ignored, lacking = likelihood.noise, "", []
     theta = statistics.pooled(record.rows)[:, record.draws.shape[2] :]
 
     def carried_over(name: str, whole: Array) -> Array:
@@ -92,7 +90,7 @@ def scatter_at(
 
     if sigma is None:
         sd = carried_over("sigma", data.sd)
-    elif not noise.distribution.scaled or noise.kind in ("lognormal", "function"):
+    elif noise.without_sigma:
         raise ValueError(
             f"predict() takes no sigma for this noise: {record.description.noise_text}"
         )
@@ -100,14 +98,12 @@ def scatter_at(
         sigma = magnitude("sigma", sigma, data.units[1], True)
         sd = read_sigma(sigma, shape or (1,), np.ones(size, bool))[0]
         if not data.has_sigma:  # the inferred scale is then in units of y, and no factor
-            places = {name: at for name, at in noise.places.items() if name != "noise"}
-            noise, names = replace(noise, places=places), names if places else []
-    if isinstance(noise.distribution, Successes):
-        whole = np.full(len(data.y), np.nan)
-        whole[data.kept] = noise.distribution.trials
-        given = None if trials is None else trials_for(trials, shape or (1,), np.arange(size))
-        numbers = carried_over("trials", whole) if given is None else given
-        noise = replace(noise, distribution=Successes(numbers))
+            ignored, names = "noise", names if set(noise.parameters) - {"noise"} else []
+    if noise.trials is not None:
+        whole, noise = np.full(len(data.y), np.nan), copy.copy(noise)
+        whole[data.kept] = noise.trials
+        given = None if trials is None else read_trials(trials, shape or (1,), np.arange(size))
+        noise.trials = carried_over("trials", whole) if given is None else given
     elif trials is not None:
         raise ValueError("predict() takes trials only for binomial noise")
 
@@ -132,7 +128,7 @@ def scatter_at(
             "the noise differed between the observations, so it is not known at a new x: pass "
             f"{listing(f'{name}=' for name in lacking)} to predict() for an observation_band"
         )
-    return Scatter(noise, sd, group, theta)
+    return Scatter(noise, sd, group, theta, likelihood, ignored)
 
 
 def band_by_quadrature(
@@ -142,8 +138,9 @@ def band_by_quadrature(
 
     `y` holds the data, which show how far the noise reaches and whether it is counts.
     """
+    assert isinstance(scatter.noise, NoiseFunction)
     chosen, shape = statistics.thinned(len(draws), _GRID_DRAWS), mu.shape[1:]
-    values = scatter.noise.values(scatter.theta[draws[chosen]], scatter.group).values()
+    values = scatter.values(scatter.theta[draws[chosen]], scatter.group).values()
     centre, unit = np.median(mu, axis=0).ravel(), np.median(np.abs(np.diff(y))) or np.std(y) or 1.0
     grid = centre + unit / 20 * np.sinh(np.linspace(-_REACH, _REACH, _GRID))[:, None]
     if discrete := bool(are_counts(y).all()):
@@ -153,7 +150,7 @@ def band_by_quadrature(
         for i, curve in enumerate(mu[chosen]):
             own = [v[i, 0] if v.shape[1] == 1 else v[i].reshape(shape) for v in values]
             for row, total in zip(grid, density, strict=True):
-                terms = call(scatter.noise, row.reshape(shape), curve, own)
+                terms = scatter.noise.call(row.reshape(shape), curve, own)
                 total += np.nan_to_num(np.exp(terms), posinf=0) / len(chosen)
     except Exception as error:
         return f"there is no observation_band, since the noise function raised {error!r:.200}"

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._data.sets import label_text
-from .._density.likelihood import Likelihood
 from .._engine.record import Record
 from .._messages import listing, warn
-from .._model.set_curve import SetCurve
+from .._noise.likelihood import Likelihood
+from .._problem.curve import SetCurve
 from . import statistics
 from .fit_plot import fine_grid, is_geometric
 from .members import Member, known_member
@@ -26,7 +26,7 @@ _MOST_PANELS, _DRAWS = 36, 500
 
 
 def plot_sets(
-    record: Record, curve: SetCurve, likelihood: Likelihood | None, level: float, x: Any, by: Any
+    record: Record, curve: SetCurve, likelihood: Likelihood, level: float, x: Any, by: Any
 ) -> Figure:
     import matplotlib.pyplot as plt
 
@@ -69,9 +69,7 @@ def _panel(axes: Axes, member: Member, level: float, x: Any) -> None:
     bands = predict(*member, grid, level, _DRAWS)
     line = np.ravel(places if grid is None else bands.x)
     order, y, sd = np.argsort(line, kind="stable"), data.y[data.kept], data.sd[data.kept]
-    trials = getattr(
-        getattr(getattr(member.likelihood, "noise", None), "distribution", None), "trials", 1
-    )
+    trials = 1 if member.likelihood.noise.trials is None else member.likelihood.noise.trials
     banded = not isinstance(bands._observation_band, str) and not np.ptp(sd) and not np.ptp(trials)
     for part, colour in zip((np.real, np.imag)[: data.parts], (COLOUR, "#c8501e"), strict=False):
         fill: dict[str, Any] = {"color": colour, "lw": 0}

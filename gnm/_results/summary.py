@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._density.noise import KINDS
 from .._engine.record import Record
 from .._messages import listing
+from .._noise.gaussian import Inferred, Known
 from . import statistics, tables
 from .members import families, leading
 from .modes import labels
@@ -151,7 +151,7 @@ def _setting(record: Record) -> list[Paragraph]:
     if about.dropped:
         data += f"; {_counted(about.dropped, 'observation')} left out as NaN or masked"
     lines.append(Paragraph(f"{data}.", "Data:"))
-    noise = about.noise_text or KINDS["known" if about.groups is None else "infer"]
+    noise = about.noise_text or (Known if about.groups is None else Inferred).text
     if len(about.groups or []) > 1:
         noise += f"; {len(about.groups or [])} groups"
     lines.append(Paragraph(f"{noise}.", "Noise:"))

@@ -9,10 +9,11 @@ from __future__ import annotations
 import numpy as np
 
 from .._density.target import Target
+from .._problem.region import Region
 from .._types import Array
 from .linear import solve_linear
 from .optimiser import FINE, ROUGH, Optima, Scales, descend
-from .screening import SAME_HEIGHT, Region
+from .screening import SAME_HEIGHT
 
 _TRIAL = ROUGH._replace(iterations=8)
 

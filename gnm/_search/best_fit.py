@@ -57,30 +57,6 @@ def check_priors(prior: Prior, w: Array) -> None:
             )
 
 
-def check_periods(target: Target, names: list[str], x: Array) -> None:
-    """Refuse a period after which the model does not repeat."""
-    for j, period in target.transform.periods.items():
-        step = period * np.eye(len(x))[j]
-        f = target.model.evaluate(x + np.outer([-0.5, 0.5, 0.1], step), False).f
-        rounding = 1e-6 * np.linalg.norm(f[0])  # here the parameter may have no effect
-        if np.linalg.norm(f[1] - f[0]) > 0.01 * np.linalg.norm(f[2] - f[0]) + rounding:
-            raise ValueError(
-                f"periodic gives {names[j]} the period {period:.6g}, but the model differs between "
-                f"{x[j] - period / 2:.6g} and {x[j] + period / 2:.6g}: check the period's units"
-            )
-
-
-def check_repeats(target: Target, w: Array, first: Array) -> None:
-    """Refuse a model whose residuals at w (1, n) are no longer `first`."""
-    change = np.linalg.norm(target.residuals(w) - first)
-    if change > 1e-3 * np.linalg.norm(first) + 1e-9 < np.inf:
-        raise ValueError(
-            "the model gave other values when it was called again with the same parameters: it "
-            "changes its input in place, as `x -= shift` does, keeps some state, or is random. "
-            "Make it a plain function of its arguments"
-        )
-
-
 def check_noise(target: Target, w: Array) -> float:
     """Refuse to infer the noise of residuals that the model can make vanish.
 
@@ -99,7 +75,7 @@ def check_noise(target: Target, w: Array) -> float:
         exact = likelihood.squares(F[:, :m]) <= likelihood.squares(30 * rounding[None])
         which = "" if len(likelihood.sizes) == 1 else " of one of the groups"
         if size <= target.n:
-            own = G[likelihood.groups == group]
+            own = G[likelihood.group == group]
             norms = np.linalg.norm(own, axis=0)
             if np.linalg.matrix_rank(own / np.where(norms > 0, norms, 1.0), 1e-8) >= size:
                 raise ValueError(

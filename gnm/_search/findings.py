@@ -9,6 +9,7 @@ import numpy as np
 
 from .._arrays.batch import concatenate
 from .._density.target import Target
+from .._problem.region import Region
 from .._settings import SETTINGS
 from .._types import Array
 from . import best_fit, jacobian
@@ -16,7 +17,6 @@ from .copies import Modes, classify, distinct
 from .goodness import Goodness, goodness_of, residuals_at
 from .optimiser import FINE, FULL, ROUGH, Optima, Scales, descend
 from .profiles import scan
-from .screening import Region
 from .symptoms import Symptoms, symptoms_of
 
 _SCANNED_MODES, _SCANS = 3, 3

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data.outline import Outline
-from .._density.scoring import Scored
+from .._data.overview import Overview
 from .._density.set_target import SetTarget
 from .._density.target import Target
 from .._settings import SETTINGS
@@ -36,23 +35,22 @@ class Residuals(NamedTuple):
     prior: Array  # its residuals, which count as observations too
 
 
-def residuals_at(target: Target, u: Array) -> Residuals:
-    likelihood, x = target.likelihood, target.to_x(u[None])
-    if isinstance(likelihood, Scored):
-        f = target.model.evaluate(x, False).f
-        return Residuals(likelihood.normal_scores(f, x), f, x, np.zeros(0))
-    F, m = target.residuals(u[None]), target.m
-    return Residuals(-target.weigh(F).misfit[0, :m], F[:, :m], x, F[0, m:])
+def residuals_at(target: Target | SetTarget, u: Array) -> Residuals:
+    x = target.to_x(u[None])
+    f, prior = target.model.evaluate(x, False).f, np.zeros(0)
+    if isinstance(target, Target) and target.likelihood.least_squares:
+        prior = target.prior.residuals(u)
+    return Residuals(target.likelihood.normal_scores(f, x), f, x, prior)
 
 
-def assess(target: Target, u: Array, data: Outline | None) -> Goodness:
+def assess(target: Target, u: Array, data: Overview | None) -> Goodness:
     return goodness_of(target, residuals_at(target, u), data)
 
 
 def goodness_of(
     target: Target | SetTarget,
     residuals: Residuals,
-    data: Outline | None,
+    data: Overview | None,
     fitted: int | None = None,
 ) -> Goodness:
     """`fitted` is the effective number of the model's parameters, where that is fewer."""
@@ -84,11 +82,11 @@ def goodness_of(
 
 
 def _beside_a_constant(
-    target: Target | SetTarget, residuals: Residuals, data: Outline
+    target: Target | SetTarget, residuals: Residuals, data: Overview
 ) -> tuple[float, float]:
     """Twice the log likelihood that the fit gains on a constant, and the share that it leaves."""
     likelihood, (_, f, x, _), m = target.likelihood, residuals, target.m
-    if not isinstance(likelihood, Scored) or data.observations.has_covariance:
+    if likelihood.least_squares or data.observations.has_covariance:
         squares, flat = float(f[0] @ f[0]), data.constant_squares
         gain = (
             m * math.log(flat / squares + 1e-300)

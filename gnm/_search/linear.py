@@ -53,7 +53,7 @@ def solve_linear(target: Target, u: Array, scales: Scales) -> tuple[Array, Array
 
 def _solve(target: Target, u: Array, scales: Scales) -> tuple[Array, Array]:
     F, j = target.residuals(u), np.flatnonzero(scales.linear)
-    log_p, weights, misfit = target.weigh(F, stand_in=True)
+    log_p, weights, misfit = target.weigh(F, least_squares=True)
     if not len(j) or not len(rows := np.flatnonzero(np.isfinite(dot(misfit, misfit) + F[:, 0]))):
         return u, log_p
     start, F, weights, misfit = u[rows], F[rows], weights[rows], misfit[rows]

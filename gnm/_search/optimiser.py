@@ -17,9 +17,10 @@ import numpy as np
 from .._arrays.batch import concatenate, take
 from .._arrays.linalg import apply, apply_transposed, dot
 from .._density.curvature import Curvature
-from .._density.likelihood import KnownNoise
 from .._density.target import BATCH_SIZE, Target
 from .._model.differences import AxisDifferences, forward_differences
+from .._noise.likelihood import Likelihood
+from .._problem.region import Region
 from .._types import Array
 
 _FIRST_DAMPING = 1e-3
@@ -47,6 +48,10 @@ class Scales(NamedTuple):
     size: Array  # (n,) of each parameter: the width of its prior, or else of its start
     width: Array  # of its prior; infinite where that is improper
     linear: Array  # whether the residuals are linear in it
+
+    @classmethod
+    def of(cls, region: Region) -> Scales:
+        return cls(region.sizes(), region.prior.widths(), np.zeros(len(region.start), bool))
 
     def at(self, u: Array) -> Array:
         return np.minimum(np.maximum(self.size, np.abs(u)), self.width)
@@ -110,7 +115,7 @@ def descend(
 
 def exact_jacobian(target: Target, u: Array) -> Array:
     """G (k, M, n) from the user's Jacobian, with no weights."""
-    plain = KnownNoise() if target.likelihood.least_squares else target.likelihood
+    plain = Likelihood() if target.likelihood.least_squares else target.likelihood
     return replace(target, likelihood=plain, excluded=None).linearise(u).G
 
 

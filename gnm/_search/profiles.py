@@ -153,7 +153,7 @@ def _falls_as_gaussian(target: Target, mode: Optima, steps: Array, depth: Array)
     if not len(steps):
         return np.zeros(0, bool)
     reach, here = np.sqrt(2.4 * depth), target.residuals(mode.u)
-    if target.likelihood.groups is not None:
+    if len(target.likelihood.sizes):
         reach = np.sqrt(target.m * np.expm1(reach**2 / target.m))
     weights, lengths, heights = target.weigh(here).weights, [], []
     pieces = 1 + len(steps) * target.m // BATCH_SIZE

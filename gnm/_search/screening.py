@@ -1,89 +1,29 @@
 """The search for optima: screen batches of points, and descend from the best of each.
 
-Parameters with a proper prior are drawn from it. The others are drawn around the start, ever more
-widely while the fit stays poor, and on the scales of the data. Half of each later batch keeps the
-best fit and redraws a few of its parameters, which finds one missing peak or tone at a time.
+The batches come from ever wider levels of the region while the fit stays poor. Half of each later
+batch keeps the best fit and redraws a few of its parameters, which finds one missing peak or tone
+at a time.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from .._arrays.batch import concatenate
-from .._data.outline import Outline
-from .._density.priors import Prior
 from .._density.target import Target
-from .._model.model import Model
+from .._problem.region import LEVELS, Region
 from .._settings import SETTINGS
 from .._types import Array
 from .goodness import assess
 from .linear import find_linear, solve_linear
 from .optimiser import Optima, Scales, descend
 
-_LEVELS = np.log([2.5, 2.5, 5, 10, 100, 1e4])  # how far from the start, as a factor
-_DECADES = 4  # that are screened above a bound at zero
 SAME_HEIGHT = 0.1  # descents that end this close in log p have found one fit, or its copies
 _LARGEST_BATCH = 16  # times the first
 # With very many parameters screening finds nothing, and each descent is slow.
 _MOST_BATCHES, _MANY_PARAMETERS = 60, 20
-
-
-@dataclass(frozen=True)
-class Region:
-    """Where the search looks, in w."""
-
-    prior: Prior
-    start: Array  # (n,)
-    guessed: Array  # (n,) whether the user gave the start
-    data: Outline | None
-
-    def scales(self) -> Scales:
-        width = self.prior.widths()
-        own = np.where(self.start != 0, np.abs(self.start), 1.0)
-        return Scales(np.where(np.isfinite(width), width, own), width, np.zeros(len(own), bool))
-
-    def draw(self, rng: np.random.Generator, count: int, level: int) -> Array:
-        """Points (count, n). At level 0 they keep near the start where the prior is improper."""
-        w, (low, high) = self.prior.draw(rng, count), self.prior.transform.hard_bounds
-        # A uniform draw between bounds that span decades would nearly always be in the top one.
-        wide = (low >= 0) & (high > 20 * low) & np.isfinite(high) & self.prior.gaussian.flat()
-        logs = np.where(low > 0, np.log(high / low), _DECADES * np.log(10)) * rng.random(w.shape)
-        w = np.where(wide & (rng.random((count, 1)) < 0.4), high * np.exp(-logs), w)
-        if np.isnan(w).any():
-            around = self._around(rng, count, level)
-            around = np.where(around < low, 2 * low - around, around)
-            w = np.where(np.isnan(w), np.where(around > high, 2 * high - around, around), w)
-        return np.clip(w, low, high)
-
-    def _around(self, rng: np.random.Generator, count: int, level: int) -> Array:
-        shape = count, len(self.start)
-        levels = rng.integers(min(level, len(_LEVELS) - 1) + 1, size=(count, 1))
-        offset = _LEVELS[levels] * rng.uniform(-1, 1, shape)
-        w = np.where(self.start != 0, self.start * np.exp(offset), np.sinh(2 * offset))
-        # The further out, and the less the start is a guess, the less it says.
-        doubt = np.where(self.guessed, levels / (2 * len(_LEVELS)), 0.7 * (level > 0))
-        if self.data is not None:
-            w = np.where(rng.random(shape) < doubt, _from_data(rng, self.data, shape), w)
-        return np.where(rng.random(shape) < doubt / 4, -w, w)
-
-
-def _from_data(rng: np.random.Generator, data: Outline, shape: tuple[int, int]) -> Array:
-    """Values that could be a height, or a position, a length, a rate or a frequency along x."""
-    share = rng.random(shape)
-    height = data.y_size * 10 ** (2.5 * share - 2)
-    if not len(data.ranges):
-        return height
-    low, high, spacing = data.ranges[rng.integers(len(data.ranges), size=shape)].transpose(2, 0, 1)
-    length, position = (
-        spacing / 2 * (4 * (high - low) / spacing) ** share,
-        low + (high - low) * share,
-    )
-    kinds = [height, position, position, length, length, 1 / length, np.pi * share / spacing]
-    return np.choose(rng.integers(len(kinds), size=shape), kinds)
 
 
 def screen(
@@ -154,21 +94,7 @@ def _settled(found: Optima, heights: Array, plausible: bool, region: Region, bat
     if region.prior.improper().any():
         # There is no whole to search, and far points can be slow, so a guess that works is trusted.
         trusted = region.guessed.all() and found.log_p[0] > found.log_p.max() - SAME_HEIGHT
-        return bool(trusted or (agreeing >= SETTINGS.agreement and batches >= len(_LEVELS)))
+        return bool(trusted or (agreeing >= SETTINGS.agreement and batches >= len(LEVELS)))
     mass = np.exp(found.log_mass - found.log_mass.max()) / np.maximum(hits, 1)
     unseen = mass[hits <= 1].sum() / mass.sum()
     return bool(agreeing >= SETTINGS.agreement and unseen < SETTINGS.unseen_share)
-
-
-def defined_start(model: Model, region: Region, misfit: Callable[[Array], float]) -> Array | None:
-    """A start in x at which the misfit of the model's output is finite. No guess changes."""
-    rng = np.random.default_rng(0)  # the start identifies a checkpoint, so it follows no seed
-    for level in range(len(_LEVELS) * (not region.guessed.all())):
-        w = np.where(region.guessed, region.start, region.draw(rng, SETTINGS.screened, level + 1))
-        x = region.prior.transform.to_x(w)
-        inside, f, *_ = model.evaluate(x, False)
-        sizes = np.array([misfit(row) for row in f])
-        squares = np.where(inside & np.isfinite(sizes), sizes, np.inf)
-        if squares.min() < np.inf:
-            return x[squares.argmin()]
-    return None

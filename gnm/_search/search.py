@@ -9,6 +9,7 @@ import numpy as np
 from .._arrays.batch import concatenate
 from .._density.priors import Prior
 from .._density.target import Target
+from .._problem.region import Region
 from .._settings import SETTINGS
 from .._types import Array
 from . import best_fit, jacobian
@@ -18,7 +19,7 @@ from .findings import Findings, Geometry, finish, refined, with_optima
 from .goodness import Goodness
 from .optimiser import FINE, Optima, Scales, descend
 from .profiles import with_true_widths
-from .screening import SAME_HEIGHT, Region, screen
+from .screening import SAME_HEIGHT, screen
 
 
 def search(
@@ -30,7 +31,7 @@ def search(
     all_copies: bool,
 ) -> Findings:
     """Descend from the region's start and from `starts`, in w. A `wide` search screens it too."""
-    n, scales, start = target.n, region.scales(), region.start
+    n, scales, start = target.n, Scales.of(region), region.start
     x0 = target.to_x(start[None])[0]
     geometry = Geometry(x0, np.zeros(n), np.eye(n), 0.0, np.zeros(n, bool))
     plain = geometry.shape(target)
@@ -98,9 +99,7 @@ def _with_near_copies(
 
 
 def _from_start(target: Target, start: Array, scales: Scales) -> Optima:
-    before, ends = target.residuals(start), descend(target, start, scales, FINE).u
-    best_fit.check_repeats(target, start, before)
-    root = target.prior.root
+    ends, root = descend(target, start, scales, FINE).u, target.prior.root
     if target.likelihood.free_scale and root[:, ~target.of_noise].any():
         # Where data of unknown noise contradict the prior, one mode believes each.
         weak = target.prior._replace(root=root / np.where(target.of_noise, 1, 100))
@@ -115,7 +114,6 @@ def _recentred(
     target: Target, prior: Prior, x: Array, centre: Array, scales: Scales
 ) -> tuple[Array, Optima]:
     """The start x[0] and the optima x[1:] in ranges centred on the mode, where no seam cuts it."""
-    best_fit.check_periods(target, prior.names, centre)
     w = prior.centred(centre).to_w(prior.transform.wrapped(x, centre))
     found = descend(target, w[1:], scales)
     return w[0], refined(target, found, scales, found.rows([]))

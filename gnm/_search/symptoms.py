@@ -10,12 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data.marks import are_counts
-from .._data.outline import Outline
-from .._density.distributions import Poisson, StudentT, Successes
-from .._density.scoring import Scored, root_mean_square
+from .._arrays.linalg import root_mean_square
+from .._data.columns import are_counts
+from .._data.overview import Overview
 from .._density.set_target import SetTarget
 from .._density.target import Target
+from .._noise.counts import Poisson
+from .._noise.scoring import Scored
+from .._noise.student import Student
 from .._settings import SETTINGS
 from .._types import Array
 from .goodness import Residuals
@@ -28,7 +30,6 @@ _MANY_COUNTS = 100  # from here on, sigma = sqrt(counts) does no harm
 
 
 class Symptoms(NamedTuple):
-    kind: str  # of the noise
     statistic: str  # the name of the figure of fit
     value: float
     explained: float  # R^2; NaN without a curve
@@ -43,30 +44,27 @@ def symptoms_of(
     target: Target | SetTarget,
     u: Array | None,
     residuals: Residuals,
-    outline: Outline | None,
+    overview: Overview | None,
     fitted: int | None = None,
 ) -> Symptoms:
     """At the optimum u. `fitted` is the effective number of the model's parameters, if fewer."""
     likelihood, (z, f, x, _), m = target.likelihood, residuals, target.m
     data, dof = (
-        None if outline is None else outline.observations,
+        None if overview is None else overview.observations,
         m - (fitted or target.n - likelihood.parameters),
     )
-    kind = "infer" if likelihood.free_scale else "known"
-    if isinstance(likelihood, Scored):
-        kind = likelihood.noise.kind
+    noise = likelihood.noise
     y, mu, errors = None, None, -f[0, :m]
     if data is not None and not data.has_covariance:
         y, sd = data.as_parts(data.y[None, data.kept])[0], np.tile(data.sd[data.kept], data.parts)
-        mu = f[0, :m] if isinstance(likelihood, Scored) else y + sd * f[0]
-        if isinstance(likelihood, Scored) and isinstance(likelihood.noise.distribution, Successes):
-            mu = mu * likelihood.noise.distribution.trials
+        mu = y + sd * f[0] if likelihood.least_squares else f[0, :m]
+        mu = mu if noise.trials is None else mu * noise.trials
         errors = y - mu
 
     statistic, value, overdispersion = "rms residual", root_mean_square(errors), 0.0
-    if isinstance(likelihood, Scored) and kind == "function":
+    if not noise.has_quantiles:
         statistic, value = "log likelihood", float(likelihood.pointwise(f, x).sum())
-    elif isinstance(likelihood, Scored) and kind in ("poisson", "binomial"):
+    elif isinstance(likelihood, Scored) and noise.overdispersed:
         statistic, (value, overdispersion) = "deviance", _dispersion(likelihood, f, z, dof)
     elif not likelihood.free_scale:
         statistic, value = "chi-square", float(z @ z)
@@ -74,26 +72,23 @@ def symptoms_of(
     explained = 1 - (root_mean_square(errors) / spread) ** 2 if spread else math.nan
 
     outliers, robust, growing, counts = np.zeros(0, int), z, False, False
-    if dof >= _FEWEST_FREEDOM and kind != "function" and z.any():
-        if kind != "student":
+    if dof >= _FEWEST_FREEDOM and noise.has_quantiles and z.any():
+        if not noise.robust:
             outliers, robust = _outliers(target, u, z, dof)
-        gaussian = kind in ("known", "infer", "jitter", "student")
-        if gaussian and data is not None and y is not None and mu is not None and data.parts == 1:
+        if noise.even and data is not None and y is not None and mu is not None and data.parts == 1:
             growing = _grows(np.abs(z), np.abs(mu))
             if growing and len(outliers):  # either can look like the other
                 growing = _growth_fits_better(z, robust, np.abs(mu))
             counts = _are_poisson(y, mu, data.sd[data.kept] if data.has_sigma else None)
             outliers = outliers[: 0 if growing or counts else None]
-    return Symptoms(
-        kind, statistic, value, explained, outliers, growing, counts, dof, overdispersion
-    )
+    return Symptoms(statistic, value, explained, outliers, growing, counts, dof, overdispersion)
 
 
 def _dispersion(likelihood: Scored, f: Array, z: Array, dof: int) -> tuple[float, float]:
     """The deviance of counts, and their overdispersion."""
     from scipy.special import chdtrc
 
-    trials = getattr(likelihood.noise.distribution, "trials", None)
+    trials = likelihood.noise.trials
     y, mu = likelihood.y, f[0] * (1 if trials is None else trials)
     best = likelihood.log_terms([(y if trials is None else y / trials)[None]])
     if likelihood.limits is not None:
@@ -159,7 +154,7 @@ def _growth_fits_better(z: Array, robust: Array, signal: Array) -> bool:
     """Whether a normal whose sd grows with the signal beats a Student-t of one scale."""
     unit = np.median(np.abs(robust)) + 1e-300
     heavy = max(
-        StudentT().log_density(robust, 0 * z, np.log(scale * unit), np.log(dof)).sum()
+        Student().log_density(robust, 0 * z, np.log(scale * unit), np.log(dof)).sum()
         for scale in (1.0, 1.5, 2.2, 3.3)
         for dof in (1.0, 3.0, 10.0)
     )

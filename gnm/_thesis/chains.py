@@ -16,7 +16,7 @@ from .._density.gaussian_prior import GaussianPrior
 from .._density.target import Target
 from .._density.transform import Transform
 from .._model.functions import Output, ThesisFunction
-from .._model.model import Model, Serial
+from .._model.model import InProcess, Model
 from .._types import Array
 from .backoff import BackOff
 from .gauss_newton import GaussNewton
@@ -67,7 +67,7 @@ class Chains:
         self.counts += [0] * (self.rule.max_steps + 2 - len(self.counts))
         single = None
         plain = isinstance(function, ThesisFunction) and not function.vectorized
-        if plain and len(self.x) == 1 and type(self.target.model.runner) is Serial:
+        if plain and len(self.x) == 1 and type(self.target.model.runner) is InProcess:
             from .single_chain import SingleChain  # it imports SciPy
 
             single = SingleChain(self.target, cast(ThesisFunction, function), self.rule)

@@ -12,11 +12,7 @@ from exact import assert_invariant, largest_z, z_limit
 from gnm._approximation.approximation import Approximation, Component
 from gnm._approximation.maps import TriangularMap
 from gnm._approximation.student import student_mixture
-from gnm._density.distributions import StudentT
 from gnm._density.gaussian_prior import gaussian_prior
-from gnm._density.likelihood import InferredNoise
-from gnm._density.noise import Noise
-from gnm._density.scoring import Scored
 from gnm._density.target import Target
 from gnm._density.transform import Transform
 from gnm._kernels import crank_nicolson, curved, differential_evolution, hamiltonian
@@ -26,7 +22,11 @@ from gnm._kernels.differential_evolution import DifferentialEvolution
 from gnm._kernels.hamiltonian import Hamiltonian
 from gnm._kernels.independence import Independence
 from gnm._model.functions import ResidualFunction
+from gnm._model.link import Link
 from gnm._model.model import Model
+from gnm._noise.likelihood import IntegratedScales
+from gnm._noise.scoring import Scored
+from gnm._noise.student import Student
 
 K = 40_000
 
@@ -126,7 +126,9 @@ def test_law_is_unchanged_with_inferred_noise_and_bounds(move, scale, difference
     model = Model(ResidualFunction(decay_residuals, decay_jacobian, (), True))
     model.evaluate(x[:1], False)
     transform = Transform(LOW, HIGH, np.full(2, scale))
-    target = Target(model, gaussian_prior([1, 1], np.eye(2), 2), transform, InferredNoise(groups))
+    target = Target(
+        model, gaussian_prior([1, 1], np.eye(2), 2), transform, IntegratedScales(groups)
+    )
     if differences:
         target = replace(target, steps=1e-5 * np.array([[1.0, 0.5], [0.0, 1.0]]))
     u = transform.from_w(x)
@@ -145,11 +147,12 @@ def robust_target():
 
     model = Model(ResidualFunction(lambda p: decay_residuals(p) + Y, decay_jacobian, (), True), 2)
     model.evaluate(x[:1], False)
-    places, held = {"noise": np.array([0]), "dof": np.array([-1])}, np.array([3.0])
-    noise = Noise("student", StudentT(), places, {"noise": held, "dof": held})
+    link = Link.of(["noise", "dof"], [["noise", "dof"]], ["noise"], {"dof": 3.0})
     prior = gaussian_prior([1, 1, 0.2], np.diag([0.3**-2, 4, 100]), 3)
     transform = Transform(np.array([-np.inf, -np.inf, 0.02]), np.full(3, np.inf), np.zeros(3))
-    return Target(model, prior, transform, Scored(noise, Y, 1.0, np.zeros(7, int), limits)), x
+    return Target(
+        model, prior, transform, Scored(Student(), link, Y, 1.0, np.zeros(7, int), limits)
+    ), x
 
 
 @pytest.mark.slow

@@ -5,14 +5,16 @@ import pytest
 from scipy.optimize import least_squares
 
 from gnm._data.observations import Observations
-from gnm._data.outline import outline
-from gnm._density.likelihood import InferredNoise, KnownNoise
-from gnm._density.priors import build_prior, default_names
+from gnm._data.overview import overview
 from gnm._density.target import Target
 from gnm._model.functions import ResidualFunction
 from gnm._model.model import Model
+from gnm._noise.likelihood import IntegratedScales, Likelihood
+from gnm._problem.parameters import default_names
+from gnm._problem.region import Region
 from gnm._search import copies, goodness, jacobian, linear, profiles, screening
-from gnm._search.optimiser import FINE, FULL, descend
+from gnm._search.optimiser import FINE, FULL, Scales, descend
+from parts import build_prior
 
 T = np.linspace(0, 5, 30)
 NOISE = np.random.default_rng(0).standard_normal(len(T))
@@ -29,10 +31,10 @@ def problem(fun, start, bounds=None, jac=None, infer=False):
     start, model = np.array(start, float), Model(ResidualFunction(fun, jac, (), False))
     prior, n = build_prior(default_names(len(start)), bounds, None), len(start)
     model.evaluate(start[None], False)
-    noise = InferredNoise(np.zeros(model.m, int)) if infer else KnownNoise()
+    noise = IntegratedScales(np.zeros(model.m, int)) if infer else Likelihood()
     target = Target(model, prior.gaussian, prior.transform, noise, None if jac else np.eye(n))
-    region = screening.Region(prior, start, np.ones(n, bool), None)
-    return target, region, region.scales()
+    region = Region(prior, start, np.ones(n, bool), None)
+    return target, region, Scales.of(region)
 
 
 def decay(x):
@@ -105,7 +107,7 @@ def test_goodness(residuals, sd, plausible, poor):
 def test_structure_is_judged_in_the_order_of_x():
     order = np.random.default_rng(0).permutation(len(T))
     target, *_ = problem(lambda x: 3 * np.sin(T[order]) + 0 * x, [1])
-    data = outline(Observations(T[order], 9 * T[order]))
+    data = overview(Observations(T[order], 9 * T[order]))
     assert goodness.assess(target, np.ones(1), data).poor
     assert not goodness.assess(target, np.ones(1), None).poor
 

@@ -15,9 +15,9 @@ from gnm._arrays import diagnostics
 from gnm._density.gaussian_prior import gaussian_prior
 from gnm._density.target import State, Target
 from gnm._density.transform import Transform
-from gnm._engine import importance, laplace, sampling, verdict, warmup
-from gnm._engine.exploration import Move, explore
-from gnm._engine.importance import Evaluations
+from gnm._engine.dense import importance, laplace, sampling, verdict, warmup
+from gnm._engine.dense.exploration import Move, explore
+from gnm._engine.dense.importance import Evaluations
 from gnm._kernels.crank_nicolson import CrankNicolson
 from gnm._kernels.curved import Curved
 from gnm._kernels.hamiltonian import Hamiltonian

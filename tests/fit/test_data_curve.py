@@ -12,8 +12,8 @@ import pytest
 from scipy.stats import multivariate_normal
 
 from gnm._data.observations import Observations
-from gnm._data.signature import read_parameters
-from gnm._model.curve import Curve
+from gnm._data.signature import read_arguments
+from parts import build_curve
 
 pytestmark = pytest.mark.filterwarnings("error")
 X = np.arange(1.0, 7.0)
@@ -34,8 +34,8 @@ def slopes(x, a, b):
 
 
 def build(f=line, x=X, y=Y, sigma=SD, *, jac=None, fixed=None, groups=None, vectorized=False):
-    parameters = read_parameters(f, None, fixed)[0]
-    curve = Curve(f, jac, Observations(x, y, sigma, groups), parameters, vectorized)
+    parameters = read_arguments(f, None, fixed)[0]
+    curve = build_curve(f, jac, Observations(x, y, sigma, groups), parameters, vectorized)
     with np.errstate(all="ignore"):
         curve(np.ones((1, len(parameters.free))), False, None)
     return curve

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from gnm._data.observations import Observations
-from gnm._data.signature import read_parameters
-from gnm._model.curve import Curve
+from gnm._data.signature import read_arguments
+from parts import build_curve
 
 
 def plain(x, a, b, c):
@@ -59,10 +59,10 @@ class Model:
     ],
 )
 def test_each_value_reaches_its_argument(f, p0, fixed, free, received):
-    parameters, given, suggested = read_parameters(f, p0, fixed)
+    parameters, given, suggested = read_arguments(f, p0, fixed)
     assert parameters.free == free.split()
     start = [(suggested | given).get(name, -1.0) for name in parameters.free]
-    curve = Curve(f, None, Observations(None, np.zeros(3)), parameters)
+    curve = build_curve(f, None, Observations(None, np.zeros(3)), parameters)
     assert curve(np.array([start]), False, None).f[0].tolist() == received
 
 
@@ -87,4 +87,4 @@ def test_each_value_reaches_its_argument(f, p0, fixed, free, received):
 )
 def test_bad_parameters_are_named(f, p0, fixed, message):
     with pytest.raises((ValueError, TypeError), match=message):
-        read_parameters(f, p0, fixed)
+        read_arguments(f, p0, fixed)

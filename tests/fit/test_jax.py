@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 import gnm
-from gnm._density.likelihood import InferredNoise
-from gnm._density.priors import build_prior
 from gnm._density.target import Target
 from gnm._model.compiled import Compiled
 from gnm._model.model import Model
+from gnm._noise.likelihood import IntegratedScales
 from monte_carlo import assert_matches, cells, on_grid
+from parts import build_prior
 
 jax = pytest.importorskip("jax")
 jnp = jax.numpy
@@ -84,7 +84,7 @@ def test_reverse_mode_gives_the_gradient(groups):
     model, prior = Model(Compiled(lambda p: decay(T, *p) - Y)), build_prior(["a", "b"], None, None)
     u = np.array([[3.0, 0.7], [2.5, 1.0]])
     model.evaluate(u, False)
-    target = Target(model, prior.gaussian, prior.transform, InferredNoise(groups))
+    target = Target(model, prior.gaussian, prior.transform, IntegratedScales(groups))
     misfit, G = target.linearise(u).weighted()
     np.testing.assert_allclose(target.gradient(u)[1], -np.einsum("kij,ki->kj", G, misfit))
 

@@ -16,8 +16,8 @@ from scipy import stats
 
 import gnm
 from exact import normal_limit
-from gnm._density.priors import build_prior
 from monte_carlo import assert_matches, cells, on_grid, z_of_mean
+from parts import build_prior
 
 X = np.linspace(0.2, 10, 200)
 E = np.random.default_rng(0).normal(size=len(X))

@@ -26,7 +26,7 @@ pytestmark = posix
 # so that kills land in appends, syncs and rewrites, and it reports each save that it completes.
 KILLER = """
 import signal, warnings
-from gnm._engine import run
+from gnm._engine.dense import run
 from gnm._files import checkpoint, journal, saves, thesis_file, writer
 
 checkpoint.SAVE_SECONDS = thesis_file._SAVE_SECONDS = saves._SPARE = 0
@@ -51,8 +51,8 @@ def victim(seed, pipe):
         os._exit(status)
 
 rng, kills, seed, with_draws = np.random.default_rng(0), 0, 0, 0
-restarts, back_to = [], run.Run._back_to
-run.Run._back_to = lambda s, *a: restarts.extend([1] * bool(s.trace.length)) or back_to(s, *a)
+restarts, back_to = [], run.DenseEngine._back_to
+run.DenseEngine._back_to = lambda s, *a: restarts.extend([1] * bool(s.trace.length)) or back_to(s, *a)
 work(0, None)
 while kills < 100:
     seed, length, restarts = seed + 1, 0, []

@@ -10,7 +10,8 @@ import pytest
 from long_cases import CASES, Stop, T, Watch, Y, assert_same, banana, decay, fit, frames_of
 
 import gnm
-from gnm._engine import run
+from gnm._engine import driver
+from gnm._engine.dense import run
 from gnm._files import checkpoint, codec, engine_state, journal, saves, writer
 
 PHASES = ["optimising", "warming up", "sampling"]
@@ -19,9 +20,9 @@ PHASES = ["optimising", "warming up", "sampling"]
 @functools.cache
 def unbroken(case):
     """The result, and the phase of the run at each call of the model."""
-    phases, runs, units = [], [], run.Run.units
+    phases, runs, units = [], [], driver.units
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(run.Run, "units", lambda self: runs.append(self) or units(self))
+        patch.setattr(driver, "units", lambda self: runs.append(self) or units(self))
         post = fit(case, lambda: phases.append(runs[0].phase if runs else "starting"))
     assert post.converged
     return post, np.array(phases)
@@ -89,14 +90,14 @@ def test_a_run_that_is_stopped_again_and_again(case, spare, tmp_path, eager, mon
 
 
 def test_a_return_to_warm_up_is_saved_and_resumed(tmp_path, eager, monkeypatch):
-    check = run.Run._check
+    check = run.DenseEngine._check
 
     def return_once(self):
         _, warm, _, now, *_ = self.stage
         if len(warm.seen.counts) > 3 or not self._adapt(warm, now.trials, 0.1):
             check(self)
 
-    monkeypatch.setattr(run.Run, "_check", return_once)
+    monkeypatch.setattr(run.DenseEngine, "_check", return_once)
     watch = Watch()
     expected = fit("jacobian", watch)
     for share in (0.6, 0.95):
@@ -283,14 +284,14 @@ def many(x):
 )
 def test_every_stage_survives_a_file_and_is_never_changed_later(make, monkeypatch):
     """A save may come long after its unit, so later units must not write into its arrays."""
-    units, stages = run.Run.units, []
+    units, stages = driver.units, []
 
     def checked(self):
         for _ in units(self):
             stages.append((through_a_file(self.stage), self.stage))
             yield
 
-    monkeypatch.setattr(run.Run, "units", checked)
+    monkeypatch.setattr(driver, "units", checked)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         make()

@@ -3,10 +3,12 @@
 import numpy as np
 
 from gnm._data.observations import Observations
-from gnm._data.signature import read_parameters
+from gnm._data.signature import read_arguments
 from gnm._engine.record import Description, Mode, MoveUse, Record, Verdict
-from gnm._model.curve import Curve
+from gnm._noise.likelihood import IntegratedScales, Likelihood
+from gnm._problem.problem import Term
 from gnm._results.posterior import Posterior
+from parts import build_curve
 
 
 def line(x, a, b):
@@ -45,7 +47,9 @@ def result(*args, **changes):
 
 
 def curve_result(f, x, y, mean, sd=0.1, sigma=None, groups=None, vectorized=False, **changes):
-    parameters = read_parameters(f, mean, changes.get("fixed"))[0]
-    curve = Curve(f, None, Observations(x, y, sigma, groups), parameters, vectorized)
+    parameters = read_arguments(f, mean, changes.get("fixed"))[0]
+    curve = build_curve(f, None, Observations(x, y, sigma, groups), parameters, vectorized)
     curve(np.array([mean], float), False, None)
-    return Posterior(record(mean, sd, names=parameters.free, **changes), curve)
+    scales = changes.get("scales")
+    likelihood = IntegratedScales(np.arange(len(scales))) if scales else Likelihood()
+    return Posterior(record(mean, sd, names=parameters.free, **changes), Term(curve, likelihood))

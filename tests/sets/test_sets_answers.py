@@ -165,7 +165,7 @@ def test_blocks_agree_with_the_dense_engine_under_every_noise(name, monkeypatch)
         return gnm.fit(lambda t, height, rate: decay(t, height, rate) / unit, X, y, **options)
 
     dense = fit()
-    monkeypatch.setattr("gnm._structure.SETTINGS", type("Few", (), {"most_dense": 0}))
+    monkeypatch.setattr("gnm._problem.structure.SETTINGS", type("Few", (), {"most_dense": 0}))
     post = fit()
     assert by_blocks(post) and not by_blocks(dense)
     z = [z_between(chains(post, key), chains(dense, key)) for key in dense.to_pandas()]

@@ -56,7 +56,7 @@ def hierarchy():
     ]
     log_p = stats.norm.logpdf(Y[:, None], mu, x["noise"]).sum(axis=0)
     kept = log_p.max() - log_p < rng.standard_exponential(k)
-    target, kernel = post._evidence.target, post._evidence.kernel
+    target, kernel = post._evidence.estimator.target, post._evidence.estimator.kernel
     u = target.from_x(np.column_stack([x[name][kept] for name in target.prior.names]))
     u[:, target.n :] = rng.standard_normal((len(u), target.size - target.n))
     assert len(target.transform.soft) and target.size > target.n

@@ -1,0 +1,1 @@
+"""The engine for many data sets, which works on the blocks of an arrow-shaped matrix."""

@@ -1,0 +1,223 @@
+"""The block engine: the search, rounds of warm-up, then sweeps until the verdict is good."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ... import _checks
+from ..._arrays.batch import contiguous
+from ..._density.set_target import SetTarget
+from ..._kernels.sweep import Chains, Sweep
+from ..._model.model import Model
+from ..._noise.scoring import Scored
+from ..._problem.options import Options
+from ..._problem.problem import Problem
+from ..._settings import SETTINGS
+from ..._types import Array
+from ..engine import BestFit, Job, SamplingEngine, even
+from ..outcomes import Code, Judgement, Status, Test, point, remark
+from ..record import MoveUse
+from . import warmup
+from .evidence import NestedImportance
+from .search import SetFindings, search_sets
+from .warmup import Tally
+
+_FIRST_SWEEPS, _FEWEST_ROUNDS, _SHORTEST = 10, 3, 64
+_TURN_SIZE = 2**21  # numbers in the points of one unit
+_MOST_KEPT = 2**24  # numbers in the points of one round of warm-up
+_STORED_ESS = 0.15  # slow sweeps are stored so far apart that each is worth about this
+_RUNAWAY = 1e4  # sizes
+
+
+class SetWarmup(NamedTuple):
+    kernel: Sweep
+    chains: Chains
+    rounds: int
+    first_call: int
+    remaining: float = math.inf  # the calls that sampling would have taken before the last round
+
+
+class SetSampling(NamedTuple):
+    chains: Chains
+    tally: Tally
+    thinning: int
+    goal: int
+    ess: float  # per chain and stored sweep
+    first_call: int
+
+
+class SetStage(NamedTuple):
+    found: SetFindings | None = None
+    warm: SetWarmup | None = None
+    sampling: SetSampling | None = None
+    kept: int = 0  # stored sweeps of a finished result
+
+
+class BlockEngine(SamplingEngine):
+    stage: SetStage = SetStage()
+
+    @classmethod
+    def init(cls, problem: Problem, options: Options, rng: np.random.Generator) -> BlockEngine:
+        """The default budget is the same however many sets there are, as is the cost of a sweep."""
+        prior, likelihood = problem.prior, problem.term.likelihood
+        assert problem.structure is not None and isinstance(likelihood, Scored)
+        blocks = problem.structure.blocks(likelihood)
+        width = blocks.slots.shape[1] + len(blocks.shared)
+        _checks.sets_size(len(prior.names), problem.residuals, width)
+        target = SetTarget(problem.model, prior, prior.transform, likelihood, blocks)
+        budget = 150 * max(options.ess, 2000)
+        return cls(Job.of(problem, options, target, budget, (1 + width) * width), rng)
+
+    @property
+    def searched(self) -> str:
+        return "sets" if self.job.starts is None else "start"
+
+    def best_fit(self) -> BestFit | None:
+        if (found := self.stage.found) is None:
+            return None
+        n = self.target.n
+        return BestFit(
+            *(found.best, found.goodness, found.symptoms, found.improper),
+            np.full(n, np.inf),
+            np.zeros((0, n)),
+            *(np.zeros(n), np.zeros(n, bool), 0.0),
+        )
+
+    def moves(self) -> list[MoveUse]:
+        if (now := self.stage.sampling) is None:
+            return []
+        trials, accepted = now.tally.counts[::2].sum(axis=0), now.tally.counts[1::2].sum(axis=0)
+        return [
+            MoveUse(
+                name, float(steps / (trials[0] + trials[-1])), float(accepted[own].mean() / steps)
+            )
+            for name, own in (("each set", slice(-1)), ("shared parameters", slice(-1, None)))
+            if (steps := trials[own].mean())
+        ]
+
+    def bulk(self, count: int) -> tuple[Model, Array]:
+        (_, warm, now, _), target = self.stage, self.target
+        assert warm and now
+        u = warm.kernel.bulk(self.rng, target, np.resize(now.chains.u, (count, target.size)))
+        return target.model, target.to_x(u)
+
+    def evidence(self) -> NestedImportance | None:
+        uncounted = replace(self.target, model=self.target.model.uncounted())
+        return self.stage.warm and NestedImportance(uncounted, self.stage.warm.kernel)
+
+    def advance(self) -> None:
+        if self.stage.found is not None and self.stage.found.improper.any():
+            self.status = Status.FINISHED
+        else:
+            super().advance()
+
+    def _search(self) -> None:
+        job = self.job
+        found = contiguous(search_sets(self.rng, self.target, job.region, job.starts is None))
+        first_call, warm = job.target.model.calls, None
+        if not found.improper.any():
+            begun = warmup.begin(self.rng, found.shape(self.target), found, job.chains)
+            warm = SetWarmup(*begun, 0, first_call)
+        self._update(found=found, warm=warm)
+
+    def _warm_up(self) -> None:
+        job, target, (found, warm, *_), k = self.job, self.target, self.stage, self.job.chains
+        assert found and warm
+        model, tally = target.model, Tally.empty(k, len(target.blocks.slots))
+        count = math.ceil(_FIRST_SWEEPS * SETTINGS.growth**warm.rounds * max(1, 16 / k))
+        count = max(
+            2, min(count, int((model.limit - model.calls) / (4 * k * warm.kernel.repeats.sum())))
+        )
+        thinning, before = 1 + count * k * target.size // _MOST_KEPT, model.calls
+        count = max(count // thinning, 2)
+        chains, tally, points = warmup.sweeps(
+            self.rng, target, warm.kernel, warm.chains, tally, count, thinning
+        )
+        if self._runs_away(chains.u):
+            return
+        each = (model.calls - before) / (k * count)
+        ess = float(warmup.ess_per_draw(points[:, :, : target.n]).min())
+        remaining, spent = job.ess * each / ess, model.calls - warm.first_call
+        # A sweep takes two calls at least, and few give an independent draw.
+        progress = np.clip(1 - remaining / warm.remaining, SETTINGS.least_progress, 1)
+        again = (remaining - 4 * job.ess) * progress > SETTINGS.patience * spent
+        kernel = warmup.adapt(target, found, warm.kernel, tally, points[:, count // 4 :])
+        warm = SetWarmup(kernel, chains, warm.rounds + 1, warm.first_call, remaining)
+        self._update(warm=warm)
+        if model.calls > model.limit / 2 or not (again or warm.rounds < _FEWEST_ROUNDS):
+            thinning = max(1, int(_STORED_ESS * thinning / ess))
+            goal = max(_SHORTEST, min(job.ess / k * 2, 8 * count))
+            tally = Tally.empty(k, len(target.blocks.slots))
+            self._update(
+                sampling=SetSampling(chains, tally, thinning, even(goal), ess, model.calls)
+            )
+
+    def _runs_away(self, u: Array) -> bool:
+        found, n = self.stage.found, self.target.n
+        assert found is not None
+        far = (np.abs(u - found.u).max(axis=0) > _RUNAWAY * found.sizes)[
+            :n
+        ] & self.job.prior.improper()
+        if far.any():
+            self._update(found=found._replace(improper=far))
+        return bool(far.any())
+
+    def _sample(self) -> None:
+        target, (_, warm, now, _), k = self.target, self.stage, self.job.chains
+        assert warm and now
+        model, calls = target.model, k * now.thinning * (warm.kernel.repeats.sum() + 1)
+        most = min(
+            25 / now.thinning, _TURN_SIZE / (k * target.size), (model.limit - model.calls) / calls
+        )
+        count = max(1, min(now.goal - self.trace.length, int(most)))
+        chains, tally, points = warmup.sweeps(
+            self.rng, target, warm.kernel, now.chains, now.tally, count, now.thinning
+        )
+        self.trace.reserve(now.goal - self.trace.length)
+        self.trace.extend(target.to_x(points.reshape(-1, target.size)).reshape(k, count, -1))
+        self._update(sampling=now._replace(chains=chains, tally=tally))
+
+    def _check(self) -> None:
+        job, (_, warm, now, kept), length = self.job, self.stage, self.trace.length
+        assert warm and now
+        judged, model = self.judge(), job.target.model
+        assert judged is not None
+        shortfall = judged.shortfall
+        if shortfall <= 1 or self._runs_away(now.chains.u):
+            self._finish()
+            return
+        used, before = model.calls - now.first_call, now.first_call - warm.first_call
+        remaining = used * (min(shortfall, 100) - 1)
+        # Where sampling is far slower than warm-up foresaw, the chains have met something new.
+        if not kept and remaining > 6 * (before + used) and model.calls < model.limit / 4:
+            self.trace = self.trace.first(0)
+            again = warm._replace(chains=now.chains, rounds=warm.rounds + 1, remaining=math.inf)
+            self._update(warm=again, sampling=None)
+            return
+        ess = float(np.nan_to_num(judged.figures[0].min())) / (job.chains * length)
+        goal = even(length * np.clip(1.05 * shortfall, 1.12, 2.5))
+        self._update(sampling=now._replace(goal=goal, ess=ess))
+
+    def _own_tests(self, judged: Judgement) -> Judgement:
+        (found, _, now, _), target, names = self.stage, self.target, self.job.prior.names
+        assert found and now
+        shares = now.tally.longest / np.maximum(now.tally.counts[0] + now.tally.counts[2], 1)
+        i = int(shares.argmax())
+        columns = target.h if i == len(target.blocks.slots) else target.blocks.slots[i]
+        stuck = [names[j] for j in columns if j < target.n]
+        failure = remark(Code.LONG_STAY_OF_SET, count=now.tally.longest[i], names=stuck)
+        stay = Test(shares[i] * math.sqrt(self.job.ess) / SETTINGS.heaviest, failure)
+        if found.rival is None:
+            return Judgement(judged.figures, [*judged.tests, stay])
+        change = np.abs(found.rival - found.best) / (
+            np.abs(found.rival) + np.abs(found.best) + 1e-300
+        )
+        moved = np.flatnonzero(change > change.max() / 3)
+        rival = remark(
+            Code.UNSAMPLED_MODE, point=point([names[j] for j in moved], found.rival[moved])
+        )
+        return Judgement(judged.figures, [*judged.tests, stay], faults=[rival])

@@ -1,0 +1,100 @@
+"""The checks that every engine gets. Each takes the problem, and a point or draws."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._data.observations import observation_name
+from .._model.model import Model
+from .._noise.scoring import SLOPE_STEP, Scored
+from .._problem.problem import Problem, Term
+from .._settings import SETTINGS
+from .._types import Array
+from .outcomes import Code, Remark, remark
+
+
+def check_repeats(problem: Problem, model: Model) -> None:
+    """Refuse a model whose output at the start is no longer the same."""
+    first = problem.output
+    change = np.linalg.norm(model.evaluate(problem.x0[None], False).f[0] - first)
+    if change > 1e-3 * np.linalg.norm(first) + 1e-9 < np.inf:
+        raise ValueError(
+            "the model gave other values when it was called again with the same parameters: it "
+            "changes its input in place, as `x -= shift` does, keeps some state, or is random. "
+            "Make it a plain function of its arguments"
+        )
+
+
+def check_periods(problem: Problem, model: Model, x: Array) -> None:
+    """Refuse a period after which the model does not repeat, at the best fit x."""
+    periods, structure = problem.prior.transform.periods, problem.structure
+    groups: list[Array] = [np.array([j]) for j in periods]
+    if periods and structure is not None:  # one call shifts a parameter of every set
+        blocks = structure.blocks(problem.term.likelihood)
+        groups = [
+            own[np.isin(own, list(periods))] for own in [*blocks.slots.T, *blocks.shared[:, None]]
+        ]
+    for columns in filter(len, groups):
+        step, j = np.zeros(len(x)), columns[0]
+        step[columns] = [periods[j] for j in columns]
+        f = model.evaluate(x + np.outer([-0.5, 0.5, 0.1], step), False).f
+        rounding = 1e-6 * np.linalg.norm(f[0])  # here the parameter may have no effect
+        if np.linalg.norm(f[1] - f[0]) > 0.01 * np.linalg.norm(f[2] - f[0]) + rounding:
+            if structure is not None and len(columns) > 1:  # name the set that differs most
+                worst = structure.sets[np.abs(f[1] - f[0])[: len(structure.sets)].argmax()]
+                j = next((i for i in columns if structure.owners[i] == worst), j)
+            raise ValueError(
+                f"periodic gives {problem.prior.names[j]} the period {step[j]:.6g}, but the model "
+                f"differs between {x[j] - step[j] / 2:.6g} and {x[j] + step[j] / 2:.6g}: check "
+                "the period's units"
+            )
+
+
+def cut_off(model: Model, x: Array) -> float:
+    """The share of the points x at which the model raises."""
+    return len(model.evaluate(x, False).errors) / len(x) if len(x) else 0.0
+
+
+def bends(problem: Problem, term: Term, x: Array) -> list[Remark]:
+    """Whether the curve is straight enough over the errors on x, which enter through its slope.
+
+    x has the best fit and the noise. `term` may be emulated, but only the model knows another x.
+    """
+    curve, likelihood, point = problem.term.curve, term.likelihood, x[None, : len(problem.x0)]
+    if curve is None or not curve.shifts or not isinstance(likelihood, Scored):
+        return []
+    data = curve.data
+
+    def at(shift: Array) -> Array:
+        return data.of_kept(curve.values(point, curve.x + shift, data.called_shape, [])[1], 1)[0]
+
+    mu, log_sd, *_ = likelihood.channels(term.function(point, False, len(data.kept)).f, x[None])
+    sd = np.exp(log_sd) * (mu if likelihood.noise.relative else 1)
+    shifts = [shift.reshape(curve.x.shape) / SLOPE_STEP for shift in curve.shifts]
+    # The mean of the curve over an error on x is off by half its second difference.
+    bias = np.abs(np.nansum([(at(s) + at(-s)) / 2 - mu[0] for s in shifts], axis=0) / sd[0])
+    if np.linalg.norm(bias) > SETTINGS.whole_bend or bias.max() > SETTINGS.single_bend:
+        return [remark(Code.BENDS, worst=observation_name(data, bias.argmax()), bias=bias.max())]
+    return []
+
+
+def failed_calls(problem: Problem) -> list[Remark]:
+    model, least_squares = problem.model, problem.term.likelihood.least_squares
+    counts = {Code.NOT_FINITE if least_squares else Code.IMPOSSIBLE: model.not_finite}
+    return [
+        remark(code, count=count, calls=model.calls, first=model.first_error)
+        for code, count in (counts | {Code.RAISED: model.raised}).items()
+        if count
+    ]
+
+
+def heavy_tails(names: list[str], draws: Array, ess: Array) -> list[Remark]:
+    """The parameters whose sd has a standard error of more than a twentieth of it."""
+    heavy = []
+    for j, name in enumerate(names):
+        squares = draws[:, :, j].ravel() - draws[:, :, j].mean()
+        squares = np.square(squares / np.abs(squares).max(initial=0))
+        kurtosis = squares.size * (squares @ squares) / squares.sum() ** 2
+        if kurtosis > 10 and (kurtosis - 1) / (4 * ess[j]) > 0.05**2:
+            heavy.append(name)
+    return [remark(Code.HEAVY_TAILS, names=heavy)] if heavy else []

@@ -1,0 +1,1 @@
+"""A class for each kind of noise, and the likelihoods that they give."""

@@ -1,0 +1,173 @@
+"""From the arguments of `fit` that describe a curve and its data to a `Problem`."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._data import units
+from .._data.columns import read_limits, read_sigma_x
+from .._data.foreign import Foreign
+from .._data.forms import Forms
+from .._data.observations import Observations
+from .._data.overview import overview
+from .._data.predictors import clean
+from .._data.sets import read_by
+from .._data.signature import argument_names, by_name, read_arguments, takes_any_name
+from .._model.compiled import CompiledFunction
+from .._model.curve_functions import CurveFunction, VectorisedFunction
+from .._model.model import Model, UndefinedStart
+from .._noise.kinds import read_noise
+from .._noise.scoring import SLOPE_STEP
+from .._settings import SETTINGS
+from .._types import Array
+from .curve import Curve, SetCurve
+from .noise import NoiseNames, noise_term
+from .parameters import Entries, read_parameters
+from .problem import Problem, first_output
+from .region import LEVELS, Region
+from .sets import expand, read_roles
+from .structure import of_labels
+
+
+def curve_problem(
+    f: Any,
+    xdata: Any,
+    ydata: Any,
+    sigma: Any,
+    options: Mapping[str, Any],
+    *,
+    jac: Any,
+    vectorized: bool,
+    noise: Any,
+    groups: Any,
+    censored: Any,
+    sigma_x: Any,
+    by: Any,
+    local: Any,
+    pooled: Any,
+    starts: Any,
+    foreign: Foreign | None,
+) -> Problem:
+    """`options` holds those that name parameters. The rest are as `fit` describes them."""
+    _checks.problem_size(1, math.prod(getattr(ydata, "shape", ())))
+    x_unit, y_unit = units.unit_of(xdata), units.unit_of(ydata)
+    kind = read_noise(
+        ("infer" if sigma is None else "known") if noise is None else noise, sigma is not None
+    )
+    taken = set(argument_names(f))
+    if kind.integrable and takes_any_name(f):  # then p0 and fixed name the model's own
+        taken |= {*(by_name(options["p0"]) or ()), *(by_name(options["fixed"]) or ())}
+    noise_names = NoiseNames(kind, taken)
+    roles = read_roles(by, local, pooled, [] if takes_any_name(f) else argument_names(f))
+
+    entries = Entries(units.ParameterUnits(foreign.units if foreign else {}, x_unit, y_unit))
+    own = entries.take(options, lambda name: bool(noise_names.base(name)) or roles.addresses(name))
+    named = [own[o] for o in ("bounds", "prior", "periodic") if isinstance(own[o], Mapping)]
+    mentioned = [*(name for given in named for name in given), *roles.local, *roles.pooled]
+    arguments, p0, suggested = read_arguments(f, own["p0"], own["fixed"], mentioned, entries.units)
+    _checks.problem_size(len(arguments.free))
+    own |= {"p0": p0, "fixed": arguments.fixed}
+    one = parameters = read_parameters(entries, arguments.names, own, suggested)
+
+    compiled = isinstance(jac, str)
+    units_first = foreign is not None and foreign.needs_units
+    forms = Forms(None if compiled else xdata, None if compiled else x_unit, y_unit, units_first)
+    how = CompiledFunction if compiled else VectorisedFunction if vectorized else CurveFunction
+    functions = forms.wrap(f), None if compiled else forms.wrap(jac), arguments
+    data = _observations(xdata, ydata, sigma, groups, how(*functions), one.column("start"))
+    if units.unit_of(sigma_x) is not None:
+        sigma_x = units.magnitude("sigma_x", sigma_x, x_unit, True)
+    shifts = [] if sigma_x is None else [SLOPE_STEP * s for s in read_sigma_x(sigma_x, data)]
+    limits = None if censored is None else read_limits(censored, data.shape, data.kept)
+    uses = {"censored": limits is not None, "sigma_x": shifts, "complex": data.parts == 2}
+    kind.check([use for use, used in (uses | {"covariance": data.has_covariance}).items() if used])
+
+    structure, sets, fitted = None, None, len(one.names)
+    if by is not None:
+        labels, numbers = read_by(by, data)
+        whole = expand(roles, labels, one, entries)
+        parameters, fitted = whole.parameters, len(whole.names) - whole.pooled.size
+        sets = np.tile(numbers[data.kept], data.parts)
+        structure = of_labels(whole, sets, data.joins(numbers[data.kept]), starts)
+    if structure is None:
+        _checks.problem_size(len(parameters.names), data.residuals)
+    term = noise_term(
+        *(noise_names, entries, data.residuals, fitted, data.residual_labels, data, sets, limits),
+        errors_on_x=bool(shifts),
+        by_blocks=structure is not None,
+    )
+    raw = not (term.likelihood.least_squares or data.has_covariance)
+    curve = Curve(how(*functions, data.shape, data.parts), data, raw, shifts)
+    if by is not None:
+        bounds = [entries.marginal(name)[:2] for name in whole.about.pooled]
+        curve = SetCurve(curve, whole.about, numbers, whole.link, whole.names, bounds)
+
+    def problem_at(x0: Array, output: Array) -> Problem:
+        return Problem(model, parameters, term, x0, output, structure, foreign)
+
+    model, x0 = Model(curve, len(curve.names)), parameters.column("start")
+    parameters.prior.check_start(x0)
+    try:
+        (problem := problem_at(x0, first_output(model, x0))).start  # noqa: B018
+    except UndefinedStart:
+        model.m, model.start = data.residuals * (1 + len(shifts)), None
+        prior, guessed = parameters.prior, parameters.column("guessed")
+        region = Region(prior, prior.to_w(x0[None])[0], guessed, overview(data))
+        if (other := _defined_start(model, region, problem_at)) is None:
+            raise
+        problem = problem_at(other, first_output(model, other))
+    if forms.passes_units and entries.units.inferred:
+        raise TypeError(
+            f"f works with the units of xdata, so the unit in which it takes "
+            f"{min(entries.units.inferred)} is not known: give that as a bare number"
+        )
+    return problem
+
+
+def _observations(
+    xdata: Any, ydata: Any, sigma: Any, groups: Any, function: CurveFunction, start: Array
+) -> Observations:
+    x_unit, y_unit = units.unit_of(xdata), units.unit_of(ydata)
+    x, y = units.magnitude("xdata", xdata, x_unit), units.magnitude("ydata", ydata, y_unit)
+    if isinstance(y, int | float | np.number) or getattr(y, "ndim", None) == 0:
+        with warnings.catch_warnings():  # one number stands for all, as for residuals
+            warnings.simplefilter("ignore")
+            y = np.broadcast_to(y, function.output_shape(start, clean(x)))
+    if units.unit_of(sigma) is not None:
+        matrix = y_unit is not None and np.size(y) > 1 and np.shape(sigma) == (np.size(y),) * 2
+        sigma = units.magnitude("sigma", sigma, y_unit**2 if matrix else y_unit, not matrix)
+    data = Observations(x, y, sigma, groups)
+    data.units = x_unit, y_unit
+    data.axis_labels = units.label(xdata, x_unit, "x"), units.label(ydata, y_unit, "y")
+    return data
+
+
+def _defined_start(model: Model, region: Region, problem_at: Any) -> Array | None:
+    """A start at which the data are possible. It changes no entry that the user gave."""
+
+    def error(x: Array, f: Array) -> float:
+        try:
+            problem = problem_at(x, f)
+            likelihood, start = problem.noise.likelihood, problem.start
+        except (ValueError, ArithmeticError):
+            return np.inf
+        if likelihood.least_squares:
+            return float(np.abs(f).max())
+        return float(likelihood.squares_of_output(f[None], start[None])[0, 0])
+
+    rng = np.random.default_rng(0)  # the start identifies a checkpoint, so it follows no seed
+    for level in range(len(LEVELS) * (not region.guessed.all())):
+        w = np.where(region.guessed, region.start, region.draw(rng, SETTINGS.screened, level + 1))
+        x = region.prior.transform.to_x(w)
+        inside, f, *_ = model.evaluate(x, False)
+        errors = np.array(list(map(error, x, f)))
+        errors = np.where(inside & np.isfinite(errors), errors, np.inf)
+        if errors.min() < np.inf:
+            return x[errors.argmin()]
+    return None
