@@ -9,9 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checks
-from ._arrays.jacobian_test import Settings, jacobian_error
+from ._arrays.jacobian_test import JtestOptions, jacobian_error
 from ._model.functions import ThesisFunction
 from ._model.model import Model
+from ._results.pickling import admit_released_samplers
+
+admit_released_samplers()  # an unpickler looks up `function` or `sampler` before their parts
 
 
 class function:
@@ -87,7 +90,7 @@ class function:
             0 if every point passes, else the error at the first point that fails.
         """
         low, high = _checks.box(("x_min", "x_max"), x_min, x_max)
-        settings = Settings(
+        settings = JtestOptions(
             _checks.positive("dx", dx),
             _checks.count("N", N, 1),
             _checks.positive("eps_max", eps_max),
@@ -99,3 +102,15 @@ class function:
             raise ValueError(f"p must be at least 1 and r below 1, got p={p} and r={r}")
         with np.errstate(all="ignore"):
             return jacobian_error(Model(self._function).evaluate, low, high, settings, self._rng)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"attributes": vars(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "attributes" in state:
+            vars(self).update(state["attributes"])
+        else:
+            old = state["_function"]
+            function.__init__(
+                self, old.model, old.args, vectorized=old.vectorized, seed=state["_rng"]
+            )

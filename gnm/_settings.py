@@ -26,11 +26,39 @@ class Settings:
     # The search's calls for each parameter, while the best fit is plausible and while it is poor.
     search_calls: int = 400
     poor_search_calls: int = 2500
+    # A batch grows to this multiple of the first, and a search has so many batches. With more than
+    # `many_parameters` it has fewer, since screening then finds little and each descent is slow.
+    largest_batch: int = 16
+    most_batches: int = 60
+    many_parameters: int = 20
+    # Descents that end this close in log p have found one fit, or its copies.
+    same_fit: float = 0.1
+    # The first damping of a descent. With it, the restraint holds a step to a parameter's size.
+    first_damping: float = 1e-3
+    restraint: float = 16.0
+    # A descent ends when it could close only this share of its gap to the best fit.
+    hopeless_descent: float = 0.02
+    # The most optima to keep, and to test for being copies and for a valley. A test is a descent.
+    most_optima: int = 128
+    most_copies: int = 32
+    most_valleys: int = 12
     # A fit is poor if its chi-square or its serial correlation is this unlikely. A false alarm
     # costs only a longer search.
     poor_level: float = 0.02
     # The same for a warning, which a right model should seldom get.
     warning_level: float = 0.001
+    # A smaller serial correlation is not worth a note, however many data prove it. Structure is
+    # gross at the larger one, if it also leaves this share of the data's variance unexplained.
+    obvious_correlation: float = 0.3
+    gross_correlation: float = 0.6
+    unexplained: float = 0.005
+    # Below this rank correlation of the spread with the signal, or this overdispersion, no error
+    # bar changes by much. Nor does one from this many counts on, if they are fitted as Gaussian.
+    obvious_growth: float = 0.15
+    obvious_dispersion: float = 1.2
+    many_counts: int = 100
+    # Residuals with fewer degrees of freedom say nothing of the kind of noise.
+    fewest_freedom: int = 8
     # A mode or tail with less than this share of the Laplace mass is dropped. Those masses can
     # be a hundred times too low.
     negligible_share: float = 1e-5
@@ -52,6 +80,16 @@ class Settings:
     most_scanned: int = 50
     # A scan goes so deep that a plateau below it would hold less than this share of the mass.
     slight_share: float = 1e-3
+    # So many of the heaviest modes are scanned, in so many rounds, since a scan can find a new one.
+    scanned_modes: int = 3
+    scan_rounds: int = 3
+    # A scan's strides triple, so these reach any float. Fewer follow once it has proved improper.
+    most_strides: int = 60
+    last_strides: int = 8
+    # A fall of this many times the last one may be a fall off the ridge, so the stride shrinks.
+    abrupt_fall: float = 15.0
+    # A profile that has not fallen within this many sds is a plateau; short of that, a heavy tail.
+    plateau: float = 30.0
     # A plateau that goes on for this many sds under a flat prior makes the posterior improper.
     endless: float = 1e4
 
@@ -146,6 +184,8 @@ class Settings:
     # No single trial or stay may hold more of the posterior than this over sqrt(ess): half the
     # standard error of a median.
     heaviest: float = 0.25
+    # The diagnostics of shorter chains mean little.
+    shortest_chain: int = 64
     # The limit of Vehtari et al. (2021).
     rhat: float = 1.01
     # Chains must cross this often to each mode of this share, for its weight to be known.
@@ -166,6 +206,65 @@ class Settings:
     # The first bounds the shift of a parameter in its own sds.
     whole_bend: float = 1.0
     single_bend: float = 0.5
+
+    # Many data sets
+
+    # Iterations of a descent of all the parameters, and of one that moves each set by itself.
+    joint_iterations: int = 60
+    set_iterations: int = 20
+    # Points that a batch screens for each set, a third for each of its three descents. Batches go
+    # on while they find anything new, and to the smaller number at least while the fit is poor.
+    set_screened: int = 18
+    set_batches: int = 40
+    poor_set_batches: int = 8
+    # A start this many sizes from a set's fit is likely to lie in another basin.
+    far: float = 0.15
+    # Fits of one set whose shared parameters are tried on all. Each takes a whole descent.
+    shared_starts: int = 2
+    # Optima this many sds apart are two, and a bound so near is met by the chains.
+    apart: float = 4.0
+    # An sd of this many sizes means that the data leave a parameter free.
+    unbounded: float = 100.0
+    # The further modes of a set that its proposal can hold, and the least share of each. Every
+    # set pays for evaluating them.
+    most_set_modes: int = 8
+    set_mode_share: float = 0.05
+    # Sweeps in the first round, and the rounds that always run, since the first starts far off.
+    first_sweeps: int = 10
+    fewest_rounds: int = 3
+    # The draws that a round fits its proposals to. More would take longer than the calls saved.
+    fitted_sweeps: int = 1500
+    # A round averages the quadratics at so many chains, of those within so many sds of the last.
+    linearised_chains: int = 8
+    set_mode_radius: float = 3.0
+    # Near the best acceptance of a random walk in a few dimensions.
+    short_acceptance: float = 0.3
+    # The slower half of a sweep repeats up to so many times.
+    most_repeats: int = 4
+    # Slow sweeps are stored so far apart that each is worth about this ESS, which bounds memory.
+    stored_sweep: float = 0.15
+    # One in so many sweeps spends a call on testing a pattern of sparsity that may be wrong.
+    pattern_checks: int = 4
+
+    # Emulation
+
+    # True calls for each parameter that screening may take, if the fit near the start is poor.
+    frugal_screening: int = 100
+    # A batch of true calls is this share of those so far, at least, so the rounds stay few.
+    batch_growth: float = 0.12
+    # The emulator is fitted to so many calls at most, since its cost is their cube.
+    most_true_calls: int = 2000
+    # Principal components that hold less than this many noise sds at every call are dropped.
+    dropped_components: float = 1e-3
+    # A run that only places the next calls needs no more ESS, or calls of the emulator, than these.
+    rough_ess: int = 300
+    rough_calls: int = 15_000
+    # The last run may call the emulator so often for each effective draw.
+    emulated_calls: int = 100
+    # Candidates for calls in the tails are drawn from p to this power.
+    tail_power: float = 0.35
+    # A point this far below the posterior's usual log p holds no mass.
+    deepest: float = 12.0
     # An emulator's rms error in log p, at calls that are mostly its hardest. At draws it is less,
     # and that bounds the error of a mean, in sds.
     emulator_error: float = 0.1

@@ -60,6 +60,8 @@ def _with_blocks(problem: Problem, options: Options, pattern: Any) -> Problem | 
         or not may_have_blocks(prior, term.likelihood, options.starts)
     ):
         return None
+    if pattern is None and not model.function.has_jacobian:
+        _checks.problem_size(len(problem.start), problem.residuals)
     model.limit = options.max_calls or math.inf
     with parallel(model, options.workers, options.executor):
         structure = of_sparsity(model, problem.x0, prior, pattern)

@@ -54,8 +54,8 @@ def fit_density(
     for _ in range(5):
         # The derivatives of log q, but for the small part that goes through the skew's slope.
         r2 = (y * y).sum(axis=0)
-        pull, arc = y * ((1 + n * tail) / (1 + tail * r2)), np.sqrt(4 + y * y)
-        push = pull * arc / np.sqrt(4 + standard * standard)
+        gradient, arc = y * ((1 + n * tail) / (1 + tail * r2)), np.sqrt(4 + y * y)
+        push = gradient * arc / np.sqrt(4 + standard * standard)
         factors = np.array([push * np.exp(-log_scale), push * standard - 1], np.float32)
         row = 0
         for j in range(n):
@@ -63,7 +63,7 @@ def fit_density(
                 used = short_terms[free[j, part]]
                 np.multiply(used, factor[j], out=scores[row : row + len(used)])
                 row += len(used)
-        scores[row:-1] = pull * arc - y / arc
+        scores[row:-1] = gradient * arc - y / arc
         scores[-1] = (np.log1p(tail * r2) / tail - (1 + n * tail) * r2 / (1 + tail * r2)) / tail / 2
         scores *= short_root
         centre = (scores @ short_root).astype(float)

@@ -121,10 +121,10 @@ def _select(
             break
         new = terms.stack(candidates)
         new -= (new @ weighted.T) @ inverse @ basis
-        pull, new = new @ (weights * error), new * new
-        gain = pull**2 / np.maximum(new @ weights, 1e-300) / (weights @ error**2)
+        gradient, new = new @ (weights * error), new * new
+        gain = gradient**2 / np.maximum(new @ weights, 1e-300) / (weights @ error**2)
         # A term that only fits a few far points has a large variance here, and fails.
-        robust = pull**2 / np.maximum(new @ (weights * error) ** 2, 1e-300)
+        robust = gradient**2 / np.maximum(new @ (weights * error) ** 2, 1e-300)
         robust *= size * (weights @ weights) / weights.sum() ** 2
         gain[(size * gain < _SIGNIFICANT) | ((robust < _SIGNIFICANT / 3) & (gain < 0.3))] = 0
         best = [i for i in np.argsort(-gain)[:3] if gain[i] > 0.3 * gain.max()]

@@ -11,9 +11,8 @@ from .._arrays.linalg import log_sum_exp
 from .._settings import SETTINGS
 from .._types import Array
 
-_FITTED = 3  # terms that follow the draws; then a wide one, and one on a second mode
+_FITTED = 3  # terms that follow the draws; then a wide one, and one on each further mode
 _DOFS = np.array([*[25.0] * _FITTED, SETTINGS.tail_dof, 6.0])
-_WIDE_SHARE, _OTHER_SHARE = 0.05, 0.15
 _ITERATIONS = 12
 
 
@@ -28,12 +27,13 @@ class SetMixture(NamedTuple):
         below = np.cumsum(self.weights, axis=0)[:-1, None] < rng.random((count, S))
         term, sets = below.sum(axis=0), np.arange(S)
         e = rng.standard_normal((count, S, L))
-        e *= np.sqrt(_DOFS[term] / rng.chisquare(_DOFS[term]))[:, :, None]
+        dofs = _DOFS.take(term, mode="clip")
+        e *= np.sqrt(dofs / rng.chisquare(dofs))[:, :, None]
         return self.means[term, sets] + np.einsum("ksij,ksj->ksi", self.roots[term, sets], e)
 
     def log_terms(self, z: Array) -> Array:
         """(K, k, S)."""
-        L, dofs = z.shape[2], _DOFS[: len(self.means), None, None]
+        L, dofs = z.shape[2], _DOFS.take(range(len(self.means)), mode="clip")[:, None, None]
         white = self.inverses @ (z.transpose(1, 2, 0) - self.means[..., None])
         gammas = [math.lgamma((v + L) / 2) - math.lgamma(v / 2) for v in dofs.ravel()]
         constant = np.log(self.weights * np.prod(self.inverses.diagonal(axis1=2, axis2=3), axis=2))
@@ -63,27 +63,48 @@ def _moments(z: Array, weights: Array, worth: Array, known: Array) -> tuple[Arra
 
 
 def fit_sets(z: Array, worth: Array, others: Array) -> SetMixture:
-    """From draws (N, S, L) that are `worth` (S,) independent ones. `others` are second modes."""
-    N, S, L = z.shape
-    unit, has_other = np.tile(np.eye(L), (S, 1, 1)), np.isfinite(others).all(axis=1)
-    mean, covariance = _moments(z, np.ones((N, S)), worth, unit)
-    # Most sets are close to their stand-in. Shrink each departure from it by its own error.
+    """From draws (N, S, L) that are `worth` (S,) independent ones.
+
+    `others` (K, S, L) are the further modes of each set, with NaN where it has fewer.
+    """
+    _, S, L = z.shape
+    unit, has_other = np.tile(np.eye(L), (S, 1, 1)), np.isfinite(others).all(axis=2)
+    modes = np.concatenate([np.zeros((1, S, L)), others])
+    distances = np.array([np.square(z - mode).sum(axis=2) for mode in modes])
+    nearest = np.nan_to_num(distances, nan=np.inf).argmin(axis=0)
+    members = (nearest == np.arange(len(modes))[:, None, None]).astype(float)
+    whole, worth = worth, worth * members[0].mean(axis=0)
+    mean, covariance = _moments(z, members[0], worth, unit)
+    # Most sets are close to their quadratic. Shrink each departure from it by its own error.
     departure = (mean**2).sum(axis=1) + ((covariance - unit) ** 2).sum(axis=(1, 2)) / 2
     real = np.clip(1 - L * (L + 3) / 2 / np.maximum(worth * departure, 1e-300), 0, 1)
     mean, covariance = real[:, None] * mean, unit + real[:, None, None] * (covariance - unit)
 
-    weights = np.outer([1, 0, 0, _WIDE_SHARE, 0], np.ones(S))
-    weights[-1] = _OTHER_SHARE * has_other
-    means = np.array([*[mean] * (_FITTED + 1), np.where(has_other[:, None], others, 0)])
-    covariances = np.array([*[covariance] * _FITTED, SETTINGS.tail_scale**2 * covariance, 2 * unit])
-    if len(rows := np.flatnonzero((worth > 10 * L) & _bent(z, worth))):
+    wide = SETTINGS.tail_scale**2 * covariance
+    means, covariances = [*[mean] * (_FITTED + 1)], [*[covariance] * _FITTED, wide]
+    for mode, own in zip(np.nan_to_num(others), members[1:], strict=True):
+        size = whole * own.mean(axis=0)
+        centre, spread = _moments(z, own, size, 2 * unit)
+        means.append(mode + (size / (size + 2))[:, None] * (centre - mode))
+        covariances.append(spread)
+    # Each mode gets its share of the draws, and a little more, so that a light one is still tried.
+    shares = (members.mean(axis=1) * whole + 2) * np.vstack([np.ones(S), has_other])
+    shares = shares / shares.sum(axis=0) + SETTINGS.set_mode_share * np.vstack(
+        [np.zeros(S), has_other]
+    )
+    shares[0] = np.maximum(shares[0], SETTINGS.set_mode_share)
+    weights = np.vstack(
+        [np.outer([1, 0, 0], shares[0]), np.full(S, SETTINGS.tail_share), shares[1:]]
+    )
+    terms = [weights, np.array(means), np.array(covariances)]
+    if len(rows := np.flatnonzero((worth > 10 * L) & ~has_other.any(axis=0) & _bent(z, worth))):
         found, gain = _expectation_maximisation(z[:, rows], worth[rows], covariance[rows])
         # Akaike's criterion, with a margin for the tails that more terms fit less well.
         used = np.flatnonzero(gain * worth[rows] > _FITTED * (L + 1) * (L + 2) / 2)
-        for whole, part in zip((weights, means, covariances), found, strict=True):
-            whole[:_FITTED, rows[used]] = part[:, used]
+        for term, part in zip(terms, found, strict=True):
+            term[:_FITTED, rows[used]] = part[:, used]
         weights[_FITTED, rows[used]] *= 2
-    return _mixture(weights, means, covariances)
+    return _mixture(*terms)
 
 
 def _white(z: Array) -> Array:

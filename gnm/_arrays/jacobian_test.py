@@ -13,7 +13,7 @@ from .._types import Array
 _SEARCH = 1000  # draws in a row outside the domain before the box counts as wholly outside
 
 
-class Settings(NamedTuple):
+class JtestOptions(NamedTuple):
     dx: float
     N: int
     eps_max: float
@@ -26,7 +26,7 @@ def jacobian_error(
     model: Callable[[Array, bool], tuple[Any, ...]],
     low: Array,
     high: Array,
-    settings: Settings,
+    settings: JtestOptions,
     rng: np.random.Generator,
 ) -> float:
     """0 if differences converge to the Jacobian at N points; else the error where they fail.
@@ -55,7 +55,7 @@ def _error_at(
     model: Callable[[Array, bool], tuple[Any, ...]],
     x: Array,
     delta: Array,
-    settings: Settings,
+    settings: JtestOptions,
 ) -> float | None:
     inside, f, J, *_ = model(x[None], True)
     if not inside[0] or not np.isfinite(f).all():

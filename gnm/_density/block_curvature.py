@@ -1,7 +1,7 @@
 """The Gauss-Newton matrix of many sets: an arrow, with a block for each set and a shared border.
 
-With the gradient it makes a Gaussian stand-in for each set's likelihood and own prior. Given the
-shared parameters, the stand-in times the population is a Gaussian in the set's parameters v.
+With the gradient it makes a quadratic for each set's log likelihood and own prior. Given the
+shared parameters, the quadratic and the population make a Gaussian in the set's parameters v.
 In its units they are z. Where a set's data are strong, z is centred; where they are weak, it is
 v in units of the population's sd. So z is nearly independent of the shared parameters in both.
 """
@@ -45,21 +45,21 @@ def factorise(matrices: Array) -> Curvature:
     return Curvature(np.linalg.cholesky(flat).transpose(0, 2, 1))
 
 
-class StandIn(NamedTuple):
-    """log p is about pull'd - d'Md / 2 at u = centre + d, apart from the populations."""
+class Quadratic(NamedTuple):
+    """log p is about gradient'd - d'Md / 2 at u = centre + d, apart from the populations."""
 
     centre: Array  # (size,)
     own: Array  # (S, L, L) the blocks of M
     border: Array  # (S, L, A)
     corner: Array  # (A, A)
-    pull: Array  # (size,)
+    gradient: Array  # (size,)
     prior: Array  # (size,) the part of the diagonal that is no likelihood's
     scaling: Array  # (A,) the slope of the log of the noise's size, which the blocks follow
 
     def _given(self, target: SetTarget, u: Array) -> tuple[Array, Array]:
         """The precision (k, S, L, L) of each set, and its gradient (k, S, L) at the centre."""
         (_, slots, shared, *_), P = target.blocks, target.pooled
-        pull = self.pull[slots] - np.einsum(
+        gradient = self.gradient[slots] - np.einsum(
             "sla,ka->ksl", self.border, (u - self.centre)[:, shared]
         )
         precision = np.tile(self.own, (len(u), 1, 1, 1))
@@ -70,22 +70,22 @@ class StandIn(NamedTuple):
                 factor[:, None, None, None] * precision
                 + (1 - np.minimum(factor, 1))[:, None, None, None] * prior
             )
-            pull *= factor[:, None, None]
+            gradient *= factor[:, None, None]
         if P:
             mean, sd = (values[:, None] for values in target.population(u))
             weight = np.clip(sd, 1e-140, 1e140) ** -2
-            pull[:, :, :P] += weight * (mean - self.centre[slots[:, :P]])
+            gradient[:, :, :P] += weight * (mean - self.centre[slots[:, :P]])
             precision[:, :, range(P), range(P)] += weight
-        return precision, pull
+        return precision, gradient
 
     def conditional(self, target: SetTarget, u: Array) -> Conditional:
         """Of each set's parameters, given the shared ones of the points u."""
-        precision, pull = self._given(target, u)
+        precision, gradient = self._given(target, u)
         if target.pooled or self.scaling.any():
             curvature = factorise(precision)
         else:
             curvature = Curvature(np.tile(factorise(self.own).R, (len(u), 1, 1)))
-        step = curvature.solve(pull.reshape(-1, pull.shape[2])).reshape(pull.shape)
+        step = curvature.solve(gradient.reshape(-1, gradient.shape[2])).reshape(gradient.shape)
         return Conditional(self.centre[target.blocks.slots] + step, curvature)
 
     def solve(self, target: SetTarget, u: Array, added: Array) -> tuple[Array, Curvature]:
@@ -95,9 +95,12 @@ class StandIn(NamedTuple):
         """
         (_, slots, shared, *_), step = target.blocks, np.zeros(len(u))
         at_centre = np.where(np.isin(np.arange(len(u)), shared), self.centre, u)
-        precision, pull = (part[0] for part in self._given(target, at_centre[None]))
+        precision, gradient = (part[0] for part in self._given(target, at_centre[None]))
         axes = factorise(precision + added[slots][:, :, None] * np.eye(slots.shape[1])).axes
-        border, white = axes.transpose(0, 2, 1) @ self.border, np.einsum("sji,sj->si", axes, pull)
+        border, white = (
+            axes.transpose(0, 2, 1) @ self.border,
+            np.einsum("sji,sj->si", axes, gradient),
+        )
         curvature = Curvature(np.zeros((1, 0, 0)))
         if len(shared):
             flat, corner = border.reshape(-1, len(shared)), self.corner + np.diag(added[shared])
@@ -106,7 +109,9 @@ class StandIn(NamedTuple):
             values, vectors = np.linalg.eigh((corner - flat.T @ flat) / unit / unit[:, None])
             root = (vectors * np.sqrt(np.maximum(values, _ROUNDING))).T * unit
             curvature = Curvature.of(root[None], unit[None])
-            step[shared] = curvature.solve((self.pull[shared] - flat.T @ white.ravel())[None])[0]
+            step[shared] = curvature.solve((self.gradient[shared] - flat.T @ white.ravel())[None])[
+                0
+            ]
         step[slots] = np.einsum("sij,sj->si", axes, white - border @ step[shared])
         return step, curvature
 

@@ -24,9 +24,9 @@ class Prior:
     low: Array  # (n,) bounds on x, the support of each prior included
     high: Array
     mean: Array  # (n,) of w
-    roots: Array  # (n,) 1 / the sd of w; zero where it is flat, or part of `joint`
+    roots: Array  # (n,) 1 / the sd of w; zero where it is flat or correlated
     transform: Transform  # with hard bounds
-    joint: Array | None = None  # a root of the precision of the first w, if they are correlated
+    joint: Array | None = None  # a root of the precision of the first w, if given as a matrix
 
     @classmethod
     def of(cls, names: list[str], each: Sequence[Marginal], joint: Array | None = None) -> Prior:
@@ -48,8 +48,15 @@ class Prior:
         rows, n = np.flatnonzero(self.roots)[:, None], len(self.names)
         root = self.roots[rows] * (np.arange(n) == rows)
         if self.joint is not None:
-            root = np.vstack([np.pad(self.joint, [(0, 0), (0, n - self.joint.shape[1])]), root])
+            given = self.joint.shape[1]
+            root = np.vstack(
+                [np.pad(self.joint, [(0, 0), (0, n - given)]), root[rows[:, 0] >= given]]
+            )
         return GaussianPrior(self.mean, root)
+
+    @property
+    def independent(self) -> bool:
+        return self.joint is None or self.gaussian.diagonal
 
     @cached_property
     def flat(self) -> Array:

@@ -73,15 +73,15 @@ class Tabulated:
     def _table(self, ndtri_exp: Any) -> tuple[Array, Array]:
         t, step = np.linspace(-_REACH, _REACH, _NODES, retstep=True)
         x, log_slope = self._to_x(self._centre + self._scale * np.sinh(t))
-        inside, heights = (x > self._low) & (x < self._high), np.full(len(t), -np.inf)
-        heights[inside] = (
+        inside, levels = (x > self._low) & (x < self._high), np.full(len(t), -np.inf)
+        levels[inside] = (
             self._logpdf(x[inside]) + (log_slope + np.log(self._scale * np.cosh(t)))[inside]
         )
-        heights = np.where(np.isfinite(heights), heights, -np.inf)
+        levels = np.where(np.isfinite(levels), levels, -np.inf)
         # Each cell's mass is exact for a density that is exponential across it, as a tail is.
         top, gap = (
-            np.maximum(heights[1:], heights[:-1]),
-            np.clip(np.abs(np.diff(heights)), 1e-12, 50),
+            np.maximum(levels[1:], levels[:-1]),
+            np.clip(np.abs(np.diff(levels)), 1e-12, 50),
         )
         cells = np.nan_to_num(
             top + np.log(-np.expm1(-gap) / gap * step), nan=-np.inf, neginf=-np.inf

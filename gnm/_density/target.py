@@ -50,7 +50,7 @@ class Linear(NamedTuple):
         return misfit, self.G * self.weights[:, :, None]
 
 
-class Weighed(NamedTuple):
+class Weighted(NamedTuple):
     log_p: Array  # (k,)
     weights: Array  # (k, M)
     misfit: Array
@@ -119,22 +119,22 @@ class Target:
         w = self.transform.to_w(u)
         return np.concatenate([self._model_residuals(u), self._prior_residuals(u, w)], axis=1)
 
-    def height(self, F: Array) -> Array:
+    def log_density_of(self, F: Array) -> Array:
         """log p (k,), from the result of `residuals`."""
-        return self._height(F)[0]
+        return self._log_density(F)[0]
 
-    def weigh(self, F: Array, least_squares: bool = False) -> Weighed:
+    def weigh(self, F: Array, least_squares: bool = False) -> Weighted:
         """The same with weights and misfit; on request, those of a near least-squares problem."""
-        rows, (log_p, squares) = self.rows, self._height(F)
+        rows, (log_p, squares) = self.rows, self._log_density(F)
         weights, misfit, likelihood = np.ones_like(F), F.copy(), self.likelihood
         own, misfit[:, :rows] = (
             likelihood.least_squares_near if least_squares else likelihood.weigh
         )(F[:, :rows], squares)
         if own is not None:
             weights[:, :rows] = own
-        return Weighed(log_p, weights, misfit)
+        return Weighted(log_p, weights, misfit)
 
-    def _height(self, F: Array) -> tuple[Array, Array]:
+    def _log_density(self, F: Array) -> tuple[Array, Array]:
         squares, r = self.likelihood.squares(F[:, : self.rows]), F[:, self.rows :]
         if self.likelihood.least_squares:
             squares = np.maximum(squares, SQUARES_FLOOR)
@@ -155,31 +155,33 @@ class Target:
             weights, f = self.likelihood.weigh(f, squares := self.likelihood.squares(f))
             f = f if weights is None else f * weights
             parts.append((inside, squares, apply_transposed(J, f)))
-        inside, squares, pull = (
+        inside, squares, gradient = (
             parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
         )
         r, rank = self._prior_residuals(u, w), len(self.prior.root)
         state, prior = self._state(u, inside, squares, r), r[:, :rank] @ self.prior.root
         if with_respect_to_x and transform.quantiles:
-            pull *= transform.x_slope(w, x)
+            gradient *= transform.x_slope(w, x)
         if len(transform.soft):
             slope = transform.w_slope(u)
-            pull *= slope if with_respect_to_x else 1
+            gradient *= slope if with_respect_to_x else 1
             prior = prior * slope + apply_transposed(transform.bound_jacobian(u), r[:, rank:])
-        pull += prior
-        if not math.isfinite(pull.sum() + state.log_p.sum()):
-            pull[~np.isfinite(pull.sum(axis=1) + state.log_p)] = 0
-        pull *= -self.power
-        return state, pull
+        gradient += prior
+        if not math.isfinite(gradient.sum() + state.log_p.sum()):
+            gradient[~np.isfinite(gradient.sum(axis=1) + state.log_p)] = 0
+        gradient *= -self.power
+        return state, gradient
 
     def _by_reverse_mode(self, x: Array) -> tuple[Array, Array, Array]:
         """Which points are inside, the sums of squares, and minus the likelihood's gradient."""
         likelihood, several = self.likelihood, len(self.likelihood.sizes) > 1
-        f, pull = self.model.gradient(x, np.ones((len(x), self.m if several else 1)))
+        f, gradient = self.model.gradient(x, np.ones((len(x), self.m if several else 1)))
         weights = likelihood.weigh(f, squares := likelihood.squares(f))[0]
         if weights is not None:
-            pull = self.model.gradient(x, weights**2)[1] if several else pull * weights[:, :1] ** 2
-        return np.ones(len(x), bool), squares, pull
+            gradient = (
+                self.model.gradient(x, weights**2)[1] if several else gradient * weights[:, :1] ** 2
+            )
+        return np.ones(len(x), bool), squares, gradient
 
     def linearise(self, u: Array, output: Output | None = None) -> Linear:
         """log p with F and G. `output` is the model at u, where that is at hand."""

@@ -15,7 +15,7 @@ from .._approximation.maps import TriangularMap
 from .._approximation.sample import WeightedSample
 from .._approximation.set_mixture import SetMixture
 from .._approximation.student import StudentMixture
-from .._density.block_curvature import StandIn
+from .._density.block_curvature import Quadratic
 from .._density.curvature import Curvature
 from .._density.target import State
 from .._engine.blocks.run import SetSampling, SetStage, SetWarmup
@@ -32,7 +32,7 @@ from .._kernels.differential_evolution import DifferentialEvolution
 from .._kernels.hamiltonian import Hamiltonian
 from .._kernels.independence import Independence
 from .._kernels.kernel import Trials
-from .._kernels.sweep import Chains, Sweep
+from .._kernels.sweep import SetState, Sweep
 from .._search.copies import Modes
 from .._search.findings import Findings, Geometry
 from .._search.goodness import Goodness
@@ -83,17 +83,22 @@ RECORDS: dict[str, tuple[type, str]] = {
     "curved": (Curved, "t tolerance"),
     "set_search": (
         SetFindings,
-        "centre bound_scale u stand_in steps sizes others rival improper best goodness symptoms",
+        "centre bound_scale u stand_in steps sizes others rival improper best goodness symptoms "
+        "sds copy rounding",
     ),
-    "stand_in": (StandIn, "centre own border corner pull prior scaling"),
+    "stand_in": (Quadratic, "centre own border corner pull prior scaling"),
     "set_warm_up": (SetWarmup, "kernel chains rounds first_call remaining"),
     "sweep": (Sweep, "stand_in mixture short sizes approximation shared_short shared_size repeats"),
     "set_mixture": (SetMixture, "weights means roots inverses"),
-    "set_chains": (Chains, "u terms"),
+    "set_chains": (SetState, "u terms"),
     "set_sampling": (SetSampling, "chains tally thinning goal ess first_call"),
     "tally": (Tally, "counts stays longest"),
 }
-_ADDED: dict[str, dict[str, Any]] = {"search": {"symptoms": None}}  # since version 2
+# What an older file means by a key that it lacks.
+_ADDED: dict[str, dict[str, Any]] = {
+    "search": {"symptoms": None},
+    "set_search": {"sds": None, "copy": None, "rounding": 0.0},
+}
 _NAMES = {kind: name for name, (kind, _) in RECORDS.items()}
 
 

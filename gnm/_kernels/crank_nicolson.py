@@ -23,7 +23,7 @@ _ACCEPTANCE = 0.35
 _SPREAD = 0.7  # of the log of the size, since no one size suits both the bulk and the tails
 
 
-class Weighed(NamedTuple):
+class PointWithTerms(NamedTuple):
     state: State
     log_terms: Array  # (k, components) of q
     log_w: Array
@@ -43,16 +43,16 @@ class CrankNicolson(Kernel):
         change = 1.0 if walk is None else math.exp(2 * (walk.acceptance - _ACCEPTANCE))
         return CrankNicolson(q, min(self.size * change, 1.0))
 
-    def init(self, target: Target, u: Array) -> Weighed:
+    def init(self, target: Target, u: Array) -> PointWithTerms:
         return self.resume(target, target.density(u))
 
-    def resume(self, target: Target, state: State) -> Weighed:
+    def resume(self, target: Target, state: State) -> PointWithTerms:
         terms = self.q.log_terms(state.u)
-        return Weighed(state, terms.T, state.log_p - log_sum_exp(terms))
+        return PointWithTerms(state, terms.T, state.log_p - log_sum_exp(terms))
 
     def step(
-        self, rng: np.random.Generator, target: Target, point: Weighed
-    ) -> tuple[Weighed, Array]:
+        self, rng: np.random.Generator, target: Target, point: PointWithTerms
+    ) -> tuple[PointWithTerms, Array]:
         size = np.minimum(self.size * rng.lognormal(0, _SPREAD, len(point.log_w)), 1)
         trial = self.init(target, self.q.perturb(rng, point.state.u, point.log_terms.T, size))
         log_ratio = trial.log_w - point.log_w

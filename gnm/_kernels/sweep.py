@@ -6,7 +6,7 @@
 3. The populations are drawn again given their members, which costs no call. Step 2 is non-centred
    where the data are weak and this one is centred, so the two interweave (Yu and Meng 2011).
 
-Each is a Metropolis-Hastings step, so the sweep is exact however poor the stand-ins are.
+Each is a Metropolis-Hastings step, so the sweep is exact however poor the quadratics are.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ import numpy as np
 
 from .._approximation.approximation import Approximation
 from .._approximation.set_mixture import SetMixture
-from .._density.block_curvature import StandIn
+from .._density.block_curvature import Quadratic
 from .._density.set_target import SetTarget
 from .._types import Array
 
@@ -26,7 +26,7 @@ _SPREAD = 0.8  # of the log of a short step's size
 _REDRAWS = 3
 
 
-class Chains(NamedTuple):
+class SetState(NamedTuple):
     u: Array  # (k, size)
     terms: Array  # (k, S) the log likelihood of each set
 
@@ -40,7 +40,7 @@ class Moved(NamedTuple):
 
 @dataclass(frozen=True)
 class Sweep:
-    stand_in: StandIn
+    quadratic: Quadratic
     mixture: SetMixture  # of z
     short: Array  # (S,) the share of short steps of each set
     sizes: Array  # (S,) of those steps
@@ -50,9 +50,9 @@ class Sweep:
     repeats: Array  # of steps 1 and 2 in one sweep
 
     def move_sets(
-        self, rng: np.random.Generator, target: SetTarget, now: Chains
-    ) -> tuple[Chains, Moved]:
-        slots, given = target.blocks.slots, self.stand_in.conditional(target, now.u)
+        self, rng: np.random.Generator, target: SetTarget, now: SetState
+    ) -> tuple[SetState, Moved]:
+        slots, given = target.blocks.slots, self.quadratic.conditional(target, now.u)
         z, shape = given.to_z(now.u[:, slots]), now.terms.shape
         short = rng.random(shape) < self.short
         step = np.einsum("sij,ksj->ksi", self.mixture.roots[0], rng.standard_normal(z.shape))
@@ -70,11 +70,11 @@ class Sweep:
         terms = target.terms(trial)
         accepted = now.terms - terms - log_ratio < rng.standard_exponential(shape)
         trial[:, slots] = np.where(accepted[:, :, None], trial[:, slots], now.u[:, slots])
-        return Chains(trial, np.where(accepted, terms, now.terms)), Moved(accepted, short)
+        return SetState(trial, np.where(accepted, terms, now.terms)), Moved(accepted, short)
 
     def move_shared(
-        self, rng: np.random.Generator, target: SetTarget, now: Chains
-    ) -> tuple[Chains, Moved]:
+        self, rng: np.random.Generator, target: SetTarget, now: SetState
+    ) -> tuple[SetState, Moved]:
         q, h, slots, k = self.q, target.h, target.blocks.slots, len(now.u)
         assert q is not None
         short, trial = rng.random(k) < self.shared_short, now.u.copy()
@@ -87,24 +87,24 @@ class Sweep:
             start = now.u[np.ix_(short, h)]
             trial[np.ix_(short, h)] = q.perturb(rng, start, q.log_terms(start), size)
 
-        old, new = (self.stand_in.conditional(target, u) for u in (now.u, trial))
+        old, new = (self.quadratic.conditional(target, u) for u in (now.u, trial))
         trial[:, slots] = new.to_v(old.to_z(now.u[:, slots]))
-        heights = []
+        log_p = []
         for u, given in ((now.u, old), (trial, new)):
             shared, own = target.log_priors(u)
-            heights.append(shared + (own - given.log_det).sum(axis=1) - q.log_density(u[:, h]))
-        terms, rows = np.full(now.terms.shape, -np.inf), np.isfinite(heights[1])
+            log_p.append(shared + (own - given.log_det).sum(axis=1) - q.log_density(u[:, h]))
+        terms, rows = np.full(now.terms.shape, -np.inf), np.isfinite(log_p[1])
         terms[rows] = target.terms(trial[rows])
-        fall = heights[0] - heights[1] + (now.terms - terms).sum(axis=1)
+        fall = log_p[0] - log_p[1] + (now.terms - terms).sum(axis=1)
         accepted = (fall < rng.standard_exponential(k))[:, None]
-        chains = Chains(np.where(accepted, trial, now.u), np.where(accepted, terms, now.terms))
+        chains = SetState(np.where(accepted, trial, now.u), np.where(accepted, terms, now.terms))
         return chains, Moved(accepted[:, 0], short)
 
     def bulk(self, rng: np.random.Generator, target: SetTarget, u: Array) -> Array:
         """The points u, with each set and the shared parameters drawn anew, but none far out."""
         slots, z = (
             target.blocks.slots,
-            self.stand_in.conditional(target, u).to_z(u[:, target.blocks.slots]),
+            self.quadratic.conditional(target, u).to_z(u[:, target.blocks.slots]),
         )
         new, trial = self.mixture.draw(rng, len(u)), u.copy()
         if self.q is not None:
@@ -113,11 +113,11 @@ class Sweep:
             trial[np.ix_(rows, target.h)] = h[rows]
         log_q = self.mixture.log_density(new)
         new = np.where((log_q > np.quantile(log_q, 0.1, axis=0))[:, :, None], new, z)
-        trial[:, slots] = self.stand_in.conditional(target, trial).to_v(new)
+        trial[:, slots] = self.quadratic.conditional(target, trial).to_v(new)
         return np.where(target.inside(trial), trial, u)
 
 
-def move_populations(rng: np.random.Generator, target: SetTarget, now: Chains) -> Chains:
+def move_populations(rng: np.random.Generator, target: SetTarget, now: SetState) -> SetState:
     """Each is proposed from its conditional under a prior 1 / sd, and with no bounds."""
     columns, v = target.blocks.population.columns, target.members(now.u)
     (mean, sd), free, count = target.population(now.u), columns >= 0, v.shape[1]
@@ -126,13 +126,13 @@ def move_populations(rng: np.random.Generator, target: SetTarget, now: Chains) -
     new_sd = np.sqrt(squares / rng.chisquare(np.maximum(count - free[0], 1), squares.shape))
     new_sd = np.where(free[1], new_sd, sd)
     new_mean = centre + free[0] * new_sd / np.sqrt(count) * rng.standard_normal(centre.shape)
-    trial, heights = target.with_population(now.u, new_mean, new_sd), []
+    trial, log_p = target.with_population(now.u, new_mean, new_sd), []
     for u, own_mean, own_sd in ((now.u, mean, sd), (trial, new_mean, new_sd)):
         prior = np.where(free, target.column_prior(u)[:, columns] - target.population_slopes(u), 0)
         mass = target.log_mass(own_mean, own_sd).mean(axis=1) * count
-        heights.append(prior.sum(axis=1) + np.log(own_sd) - mass)
-    accepted = heights[0] - heights[1] < rng.standard_exponential(centre.shape)
+        log_p.append(prior.sum(axis=1) + np.log(own_sd) - mass)
+    accepted = log_p[0] - log_p[1] < rng.standard_exponential(centre.shape)
     u = now.u.copy()
     for row in columns:
         u[:, row[row >= 0]] = np.where(accepted, trial[:, row], now.u[:, row])[:, row >= 0]
-    return Chains(u, now.terms)
+    return SetState(u, now.terms)

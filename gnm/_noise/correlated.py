@@ -16,14 +16,14 @@ from .._data.columns import read_times
 from .._data.observations import Observations, observation_name
 from .._data.units import unit_of
 from .._types import Array
-from .gaussian import Gaussian
+from .gaussian import Normal
 from .noise import Sizes
 from .priors import LogUniform
 from .scoring import Scored
 
 
 class CorrelatedLikelihood(Scored):
-    noise: Correlated
+    noise: SeriallyCorrelated
 
     def _parts(self, f: Array, x: Array) -> tuple[Array, Array, Array, Array]:
         """The sd, the errors in sds, phi and 1 - phi^2."""
@@ -45,7 +45,7 @@ class CorrelatedLikelihood(Scored):
         return (np.log(precision / (2 * np.pi)) - score * score / precision) / 2 - np.log(sd)
 
 
-class Correlated(Gaussian):
+class SeriallyCorrelated(Normal):
     name, text = "correlated", "Gaussian, with a correlation of exp(-lag / timescale)"
     named, setting, likelihood = False, settings.Correlated, CorrelatedLikelihood
     takes = ("residuals",)

@@ -18,7 +18,7 @@ from .priors import HalfCauchy
 _LOG_ROOT_TURN = math.log(2 * math.pi) / 2
 
 
-class Gaussian(Noise):
+class Normal(Noise):
     def log_density(self, y: Array, *channels: Array) -> Array:
         mu, log_sd = channels
         z = (y - mu) * np.exp(-log_sd)
@@ -39,7 +39,7 @@ class Gaussian(Noise):
         return channels[0] + np.exp(channels[1]) * ndtri(p)
 
 
-class Known(Gaussian):
+class Known(Normal):
     name, text = "known", "Gaussian, of known size"
     takes = ("censored", "sigma_x", "complex", "covariance", "residuals")
     integrable = even = True
@@ -50,7 +50,7 @@ class Inferred(Known):
     parameters = ("noise",)
 
 
-class Jitter(Gaussian):
+class Jitter(Normal):
     name, text = "jitter", "Gaussian, with a jitter added to sigma in quadrature"
     takes = ("censored", "sigma_x", "complex", "residuals")
     parameters = may_be_zero = ("jitter",)
@@ -77,7 +77,7 @@ class Jitter(Gaussian):
         return [values["jitter"] ** 2]
 
 
-class Proportional(Gaussian):
+class Proportional(Normal):
     name, text = "proportional", "Gaussian, with a part that is a fraction of the curve"
     may_be_zero = ("fraction",)
     follows_curve = True
@@ -98,7 +98,7 @@ class Proportional(Gaussian):
         return [(values["fraction"] * mu) ** 2]
 
 
-class LogNormal(Gaussian):
+class LogNormal(Normal):
     name, text = "lognormal", "lognormal; noise is the sd of log y"
     without_sigma = (
         ', which is in units of y: it infers the sd of log y. To set that, use fixed={"noise": sd}'

@@ -152,7 +152,8 @@ def read_parameters(
             raise ValueError(
                 f"{option} names {name!r}, which is not a free parameter: they are {listing(free)}"
             )
-    rows, joint = [], None if gaussian is None or gaussian.diagonal else gaussian.root
+    rows, joint = [], None if gaussian is None or not len(gaussian.root) else gaussian.root
+    diagonal = gaussian is None or gaussian.diagonal
     places = iter(range(len(free)))
     for name in names:
         if name in fixed:
@@ -170,7 +171,7 @@ def read_parameters(
                 raise ValueError(
                     "give the prior of a periodic parameter by name, not as (mean, precision)"
                 )
-            marginal = marginal._replace(mean=gaussian.mean[j], root=root * (joint is None))
+            marginal = marginal._replace(mean=gaussian.mean[j], root=root * diagonal)
             hint = marginal._replace(root=root).start(hint)
         rows.append(entries.row(name, marginal, hint, name in suggested))
     return Parameters(rows, joint)

@@ -126,7 +126,8 @@ class Problem:
         own, m = self.noise.likelihood, self.residuals
         if own.least_squares:
             own = Scored(own.noise, own.link, np.zeros(m), 1.0, np.resize(own.group, m))
-        return replace(self, noise=self.noise._replace(likelihood=own), structure=structure)
+        noise = self.noise._replace(likelihood=own)
+        return replace(self, own=Parameters(self.own.rows), noise=noise, structure=structure)
 
     def computed(self, draws: Array) -> dict[str, Array] | None:
         """The draws of the parameters that another library's constraints give."""

@@ -82,7 +82,7 @@ def _check(roles: Sets, about: Sets, one: Parameters, entries: Entries) -> None:
         f"which is not a parameter. The labels are {listing(map(repr, about.labels))}, and only "
         "a pooled parameter has a .mean and a .sd",
     )
-    if one.joint is not None:
+    if not one.prior.independent:
         raise ValueError(
             "with by, give the priors by name: (mean, precision) would not say how the sets "
             "are related"

@@ -60,7 +60,7 @@ def of_labels(whole: Hierarchy, sets: Array, joined: bool, starts: Any) -> Struc
 def may_have_blocks(prior: Prior, likelihood: Likelihood, starts: Any) -> bool:
     """Whether to look for data sets in a vector of residuals."""
     many, independent = len(prior.names) > SETTINGS.most_dense, likelihood.noise.independent
-    return many and independent and prior.joint is None and not _chosen(starts)
+    return many and independent and prior.independent and not _chosen(starts)
 
 
 def of_sparsity(model: Model, x: Array, prior: Prior, pattern: Any) -> Structure | None:

@@ -10,10 +10,10 @@ import numpy as np
 
 from .._density.target import Target
 from .._problem.region import Region
+from .._settings import SETTINGS
 from .._types import Array
 from .linear import solve_linear
 from .optimiser import FINE, ROUGH, Optima, Scales, descend
-from .screening import SAME_HEIGHT
 
 _TRIAL = ROUGH._replace(iterations=8)
 
@@ -43,12 +43,12 @@ def resolved_copy(target: Target, region: Region, fit: Optima, scales: Scales) -
     u: Array = target.from_x(np.reshape(points, (-1, len(x))))
     if not len(u := u[target.transform.within_bounds(u)]):
         return None
-    height, folded = fit.log_p[0], ~np.isclose(u, fit.u, rtol=1e-9, atol=0)
-    ends = descend(target, solve_linear(target, u, scales)[0], scales, _TRIAL, height)
+    level, folded = fit.log_p[0], ~np.isclose(u, fit.u, rtol=1e-9, atol=0)
+    ends = descend(target, solve_linear(target, u, scales)[0], scales, _TRIAL, level)
     # Only in the right reading does the descent leave the folded value as it is.
     stayed = ((np.abs(ends.u - u) < ends.curvature.sd) | ~folded).all(axis=1)
-    same = stayed & (ends.log_p > height - 1) & (fit.distances(ends.u)[0] > 10)
+    same = stayed & (ends.log_p > level - 1) & (fit.distances(ends.u)[0] > 10)
     if not same.any():
         return None
     copy = descend(target, ends.u[same][:1], scales, FINE)
-    return copy if abs(copy.log_p[0] - height) < SAME_HEIGHT else None
+    return copy if abs(copy.log_p[0] - level) < SETTINGS.same_fit else None

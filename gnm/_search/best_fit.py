@@ -9,14 +9,11 @@ import numpy as np
 from .._density.priors import Prior
 from .._density.target import Target
 from .._model.differences import AxisDifferences
+from .._noise.likelihood import Likelihood
 from .._types import Array
 from .optimiser import FINE, Scales, descend, exact_jacobian
 
 _SHIFTS = 8
-_PERFECT = (
-    "the noise{} cannot be inferred: the fit is perfect to the limit of double precision. Give "
-    'sigma, or use noise="known"'
-)
 
 
 def locate(target: Target, w: Array, scales: Scales) -> tuple[Array, Array]:
@@ -31,19 +28,19 @@ def locate(target: Target, w: Array, scales: Scales) -> tuple[Array, Array]:
     def log_slopes(w: Array) -> Array:
         return np.log(transform.x_slope(w, transform.to_x(w))) * ~target.of_noise
 
-    def height(w: Array) -> Array:
-        return target.height(target.residuals(w)) - log_slopes(w).sum(axis=1)
+    def log_density(w: Array) -> Array:
+        return target.log_density_of(target.residuals(w)) - log_slopes(w).sum(axis=1)
 
-    heights = height(w)
+    levels = log_density(w)
     for i in range(len(w) if not target.of_noise[list(transform.quantiles)].all() else 0):
         for _ in range(_SHIFTS):
             ahead, behind = log_slopes(w[i] + np.array([[1e-4], [-1e-4]]))
             prior = target.prior._replace(mean=target.prior.mean - (ahead - behind) / 2e-4)
             found = descend(replace(target, prior=prior), w[[i]], scales, FINE).u
-            if not heights[i] + FINE.gain < (higher := height(found)[0]) < np.inf:
+            if not levels[i] + FINE.gain < (higher := log_density(found)[0]) < np.inf:
                 break
-            w[i], heights[i] = found[0], higher
-    return transform.to_x(w), heights
+            w[i], levels[i] = found[0], higher
+    return transform.to_x(w), levels
 
 
 def check_priors(prior: Prior, w: Array) -> None:
@@ -69,8 +66,7 @@ def check_noise(target: Target, w: Array) -> float:
         G = AxisDifferences(target.residuals, w)(w, F[0])[:m]
     rounding = np.finfo(float).eps * (np.abs(G) @ np.abs(w))  # judged by the size of the terms
     error = float(np.linalg.norm(rounding * target.weigh(F).weights[0, :m]) / np.sqrt(m))
-    if not likelihood.least_squares and likelihood.free_scale and error > 1 / 30:
-        raise ValueError(_PERFECT.format(""))
+    check_rounding(likelihood, error)
     for group, size in enumerate(likelihood.sizes):
         exact = likelihood.squares(F[:, :m]) <= likelihood.squares(30 * rounding[None])
         which = "" if len(likelihood.sizes) == 1 else " of one of the groups"
@@ -78,11 +74,27 @@ def check_noise(target: Target, w: Array) -> float:
             own = G[likelihood.group == group]
             norms = np.linalg.norm(own, axis=0)
             if np.linalg.matrix_rank(own / np.where(norms > 0, norms, 1.0), 1e-8) >= size:
-                raise ValueError(
-                    f"the noise{which} cannot be inferred: the parameters can fit all of its "
-                    f"{size:.0f} residuals exactly. Merge small groups, or give sigma and use "
-                    'noise="known"'
-                )
+                raise too_few_residuals(which, size)
         if exact[0, group]:
-            raise ValueError(_PERFECT.format(which))
+            raise _perfect(which)
     return error
+
+
+def check_rounding(likelihood: Likelihood, error: float) -> None:
+    """Refuse a scale that the chains carry, if rounding errors of this many sds make it."""
+    if not likelihood.least_squares and likelihood.free_scale and error > 1 / 30:
+        raise _perfect("")
+
+
+def too_few_residuals(which: str, size: float) -> ValueError:
+    return ValueError(
+        f"the noise{which} cannot be inferred: the parameters can fit all of its {size:.0f} "
+        'residuals exactly. Merge small groups, or give sigma and use noise="known"'
+    )
+
+
+def _perfect(which: str) -> ValueError:
+    return ValueError(
+        f"the noise{which} cannot be inferred: the fit is perfect to the limit of double "
+        'precision. Give sigma, or use noise="known"'
+    )

@@ -17,7 +17,6 @@ from .._types import Array
 from .linear import solve_linear
 from .optimiser import FINE, ROUGH, Optima, Scales, descend
 
-_MOST_OPTIMA, _MOST_COPIES, _MOST_VALLEYS = 128, 32, 12
 _MATCHING = ROUGH._replace(gain=1e-3, iterations=15)
 _COMMON_PERIODS = (np.pi, 2 * np.pi, 180.0, 360.0)
 # No simple fraction of the way, since that between two copies is often a third.
@@ -61,7 +60,7 @@ def distinct(optima: Optima) -> Optima:
     for i in range(len(rows)):
         if not ((distances[kept, i] < 1) & (distances[i, kept] < 3)).any():
             kept.append(i)
-    return optima.rows(sorted(kept, key=lambda i: -mass[rows[i]])[:_MOST_OPTIMA])
+    return optima.rows(sorted(kept, key=lambda i: -mass[rows[i]])[: SETTINGS.most_optima])
 
 
 def classify(target: Target, optima: Optima, scales: Scales, start: Array | None) -> Modes:
@@ -69,7 +68,7 @@ def classify(target: Target, optima: Optima, scales: Scales, start: Array | None
     kept, copies = optima, optima.rows([])
     if start is not None and len(optima.u) > 1:
         kept, copies = _without_copies(target, optima, scales, start)
-    parents, tested = np.arange(len(kept.u)), np.arange(1, min(len(kept.u), _MOST_VALLEYS))
+    parents, tested = np.arange(len(kept.u)), np.arange(1, min(len(kept.u), SETTINGS.most_valleys))
     distances = kept.distances(kept.u)
     nearest = [int(np.argmin(distances[:i, i] * distances[i, :i])) for i in tested]
     depths = valleys(target, kept.rows(tested), kept.rows(nearest), scales)
@@ -97,7 +96,7 @@ def _without_copies(
     # A prior may all but rule out the nearest.
     likely = optima.log_p > optima.log_p[0] - SETTINGS.empty_valley
     first = int(np.argmin(np.where(likely & (gaps[0] < SETTINGS.copy_distance), distances, np.inf)))
-    others = np.delete(np.arange(len(f)), first)[:_MOST_COPIES]
+    others = np.delete(np.arange(len(f)), first)[: SETTINGS.most_copies]
     sources = np.full(len(others), first)
     dropped, originals = np.zeros(len(f), bool), [optima.rows([])]
     for _ in range(2):  # from the heaviest, and then between the others
@@ -190,7 +189,7 @@ def nearer_copies(
     """Points that fit as well as `best`, made by flipping signs and shifting by (half) periods."""
     u, (low, high) = best.u[0], target.transform.hard_bounds
     flips = np.eye(len(u), dtype=bool)[(u * start < 0) & ~scales.linear & ~target.of_noise][
-        :_MOST_VALLEYS
+        : SETTINGS.most_valleys
     ]
     points = np.where(np.vstack([flips, flips.any(axis=0), flips[:1] & False]), -u, u)
     shifts = [

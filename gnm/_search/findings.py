@@ -19,7 +19,6 @@ from .optimiser import FINE, FULL, ROUGH, Optima, Scales, descend
 from .profiles import scan
 from .symptoms import Symptoms, symptoms_of
 
-_SCANNED_MODES, _SCANS = 3, 3
 _CHECKED_POINTS = 8
 
 
@@ -113,11 +112,13 @@ def _new_optima(target: Target, found: Findings, u: Array) -> Optima | None:
 def with_optima(target: Target, region: Region, found: Findings, optima: Optima) -> Findings:
     """Sort the optima into modes and copies, and scan the heavy ones that are new."""
     shaped, scanned = found.geometry.shape(target), found.modes.optima
-    for _ in range(_SCANS):
+    for _ in range(SETTINGS.scan_rounds):
         modes = classify(shaped, optima, found.scales, found.start)
         found, kept, rises = found._replace(modes=modes), modes.optima, [optima.u[:0]]
         heavy = kept.log_mass > kept.log_mass[0] + np.log(SETTINGS.mode_share)
-        for i in np.flatnonzero(heavy & (modes.parents == np.arange(len(heavy))))[:_SCANNED_MODES]:
+        for i in np.flatnonzero(heavy & (modes.parents == np.arange(len(heavy))))[
+            : SETTINGS.scanned_modes
+        ]:
             if (scanned.distances(kept.u[[i]]) < 1).any() or (i and found.improper.any()):
                 continue
             profiles = scan(found.shape(target), kept.rows([i]), found.scales)
@@ -144,11 +145,11 @@ def _with_locations(target: Target, region: Region, found: Findings) -> Findings
         w, top = ends.u, [ends.log_p.argmax()]
     if geometry.bound_scale.any() or FULL.gain < optima.gain[top[0]] < ROUGH.gain:
         w[top] = finish(plain, w[top], found.scales).u
-    locations, heights = best_fit.locate(plain, w, found.scales)
+    locations, log_p = best_fit.locate(plain, w, found.scales)
     residuals = residuals_at(plain, w[top[0]])
     return found._replace(
         locations=locations,
-        best=locations[heights.argmax()],
+        best=locations[log_p.argmax()],
         goodness=goodness_of(plain, residuals, region.data),
         symptoms=symptoms_of(plain, w[top[0]], residuals, region.data),
     )

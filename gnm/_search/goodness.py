@@ -13,10 +13,6 @@ from .._density.target import Target
 from .._settings import SETTINGS
 from .._types import Array
 
-_OBVIOUS = 0.3  # a smaller serial correlation is not obvious, however many data prove it
-# Gross structure has this correlation, and leaves this share of the data's variance unexplained.
-_GROSS, _UNEXPLAINED = 0.6, 0.005
-
 
 class Goodness(NamedTuple):
     chi_square: float
@@ -67,17 +63,17 @@ def goodness_of(
         # Von Neumann's ratio. Fitting n parameters lowers the correlation by nearly n / m.
         correlation = min(1 - float(steps @ steps) / (2 * chi_square) + 0.7 * n / m, 0.99)
         chance = stdtr(dof, -correlation * math.sqrt(dof / max(1 - correlation**2, 1e-9)))
-    structured = chance < SETTINGS.poor_level and correlation > _OBVIOUS / 2
-    obvious = chance < SETTINGS.warning_level and correlation > _OBVIOUS
+    structured = chance < SETTINGS.poor_level and correlation > SETTINGS.obvious_correlation / 2
+    obvious = chance < SETTINGS.warning_level and correlation > SETTINGS.obvious_correlation
 
     constant, large = False, True
     if data is not None and dof > 0 and not data.level:
         gain, unexplained = _beside_a_constant(target, residuals, data)
         # A search gains about this much chi-square from noise alone. A constant model gains none.
         constant = unexplained > 0.5 and gain < 10 + 4 * n and not (n == 1 and abs(gain) < 1e-6)
-        large = unexplained > _UNEXPLAINED
+        large = unexplained > SETTINGS.unexplained
     plausible = not (too_large or structured or constant)
-    poor = constant or (obvious and correlation > _GROSS and large)
+    poor = constant or (obvious and correlation > SETTINGS.gross_correlation and large)
     return Goodness(chi_square, float(correlation * obvious), bool(constant), bool(poor), plausible)
 
 

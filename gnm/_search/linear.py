@@ -70,8 +70,8 @@ def _solve(target: Target, u: Array, scales: Scales) -> tuple[Array, Array]:
     for _ in range(2):  # again, with those that a bound has stopped held there
         inner = weighted * free[:, None, :]
         norms = np.linalg.norm(inner, axis=1)
-        pull = -apply_transposed(inner, misfit + apply(weighted, x - start[:, j]))
-        x = x + Curvature.of(inner, x, np.where(norms > 0, 1e-5 * norms, 1.0)).solve(pull)
+        gradient = -apply_transposed(inner, misfit + apply(weighted, x - start[:, j]))
+        x = x + Curvature.of(inner, x, np.where(norms > 0, 1e-5 * norms, 1.0)).solve(gradient)
         x, free = np.clip(x, low[j], high[j]), free & (x > low[j]) & (x < high[j])
         if free.all():
             break
@@ -79,7 +79,7 @@ def _solve(target: Target, u: Array, scales: Scales) -> tuple[Array, Array]:
     if G[:, target.m : target.rows].any():  # the size of the noise follows the curve, not linearly
         start[:, j] = x
         F = target.residuals(start)
-    solved = target.height(F)
+    solved = target.log_density_of(F)
     better = solved > log_p[rows]
     u[np.ix_(rows[better], j)], log_p[rows[better]] = x[better], solved[better]
     return u, log_p

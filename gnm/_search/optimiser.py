@@ -21,13 +21,11 @@ from .._density.target import BATCH_SIZE, Target
 from .._model.differences import AxisDifferences, forward_differences
 from .._noise.likelihood import Likelihood
 from .._problem.region import Region
+from .._settings import SETTINGS
 from .._types import Array
 
-_FIRST_DAMPING = 1e-3
-_RESTRAINT = 16.0  # with the first damping, this holds a step to a parameter's size
 _CORRECTIONS = 3
 _LONGEST_STEP = 10.0  # sizes
-_HOPELESS = 0.02  # a descent ends when it could close only this share of its gap to the best
 _CRAWL, _CRAWL_STEPS = 0.005, 20  # or when it gains this share of what it could in so many steps
 _UNRESOLVED = 1e8  # differences cannot tell a greater ratio of marginal to conditional sd
 
@@ -136,9 +134,9 @@ class _Descents:
             self.weights[:, target.rows :] = 0  # the prior has no part in predictions
             self._weigh(np.arange(len(u)))
         self.G = np.zeros((*self.F.shape, target.n))  # weighted
-        self.pull = np.zeros(u.shape)  # the gradient of log p
+        self.gradient = np.zeros(u.shape)  # the gradient of log p
         self.blocked = np.zeros(u.shape)  # the sign of a direction in which the domain ends
-        self.gain, self.damping = np.full(len(u), np.inf), np.full(len(u), _FIRST_DAMPING)
+        self.gain, self.damping = np.full(len(u), np.inf), np.full(len(u), SETTINGS.first_damping)
         self.stalls = np.zeros(len(u), int)
         self.steps = 1e-4 * scales.at(u)
         self.central = [AxisDifferences(target.residuals, row) for row in u if precision.central]
@@ -154,14 +152,14 @@ class _Descents:
             if not len(rows):
                 return
             u, frozen = self.u[rows], self.held[rows] | self._pressed(rows)
-            G, pull = self.G[rows] * ~frozen[:, None, :], self.pull[rows] * ~frozen
+            G, gradient = self.G[rows] * ~frozen[:, None, :], self.gradient[rows] * ~frozen
             norms = np.linalg.norm(G, axis=1)
             least = self.box + np.where(norms > 0, 1e-13 * norms, 1 / self.scales.at(u))
-            white = Curvature.of(G, u, least).project(pull)
+            white = Curvature.of(G, u, least).project(gradient)
             self.gain[rows] = dot(white, white) / 2
 
             gap = np.maximum(best - self.log_p[rows], 0)
-            enough = np.maximum(self.precision.gain, _HOPELESS * (gap - 10))
+            enough = np.maximum(self.precision.gain, SETTINGS.hopeless_descent * (gap - 10))
             going = (self.gain[rows] > enough) & (self.stalls[rows] < self.precision.stalls)
             if not iteration % _CRAWL_STEPS:
                 going &= (self.log_p - earlier)[rows] > _CRAWL * np.minimum(self.gain[rows], 10)
@@ -169,7 +167,7 @@ class _Descents:
             if iteration == self.precision.iterations or not going.any():
                 return
             rows = rows[going]
-            moved = self._step(rows, G[going], pull[going], norms[going], enough[going])
+            moved = self._step(rows, G[going], gradient[going], norms[going], enough[going])
 
     def _misfit(self, rows: Array, F: Array) -> Array:
         """At other values F, under the weights of these rows."""
@@ -178,7 +176,7 @@ class _Descents:
     def _fall(self, rows: Array, F: Array, new: Array) -> Array:
         """Twice the gain in log p at F, whose misfit is `new`; for least squares, a lower bound."""
         if self.aims is None and not self.target.likelihood.least_squares:
-            return 2 * (self.target.height(F) - self.log_p[rows])
+            return 2 * (self.target.log_density_of(F) - self.log_p[rows])
         return np.fmax(dot(self.misfit[rows] - new, self.misfit[rows] + new), -np.inf)
 
     def _weigh(self, rows: Array) -> None:
@@ -190,8 +188,10 @@ class _Descents:
             self.log_p[rows] = -dot(f, f) / 2
 
     def _pressed(self, rows: Array) -> Array:
-        u, pull = self.u[rows], self.pull[rows]
-        return np.where(pull > 0, u >= self.high, u <= self.low) | (self.blocked[rows] * pull > 0)
+        u, gradient = self.u[rows], self.gradient[rows]
+        return np.where(gradient > 0, u >= self.high, u <= self.low) | (
+            self.blocked[rows] * gradient > 0
+        )
 
     def _linearise(self, rows: Array) -> None:
         u, F, weights, misfit = self.u[rows], self.F[rows], self.weights[rows], self.misfit[rows]
@@ -200,7 +200,7 @@ class _Descents:
         elif self.central:
             G = np.array([self.central[i](self.u[i], self.F[i]) for i in rows])
         else:
-            sign = np.where(self.pull[rows] < 0, -1.0, 1.0)
+            sign = np.where(self.gradient[rows] < 0, -1.0, 1.0)
             G, self.steps[rows], turned = forward_differences(
                 self.target.residuals,
                 u,
@@ -213,17 +213,17 @@ class _Descents:
             ahead = u + sign * self.steps[rows]
             self.blocked[rows] = sign * (turned & (ahead > self.low) & (ahead < self.high))
         self.G[rows] = G = G * weights[:, :, None]
-        self.pull[rows] = -apply_transposed(G, misfit)
+        self.gradient[rows] = -apply_transposed(G, misfit)
 
-    def _step(self, rows: Array, G: Array, pull: Array, norms: Array, enough: Array) -> Array:
+    def _step(self, rows: Array, G: Array, gradient: Array, norms: Array, enough: Array) -> Array:
         """Try a step from each row, and return the rows that moved."""
         u, f, free = self.u[rows], self.misfit[rows], self.scales.linear
         size, damping = self.scales.at(u), self.damping[rows]
-        restraint = _RESTRAINT * np.sqrt(2 * self.gain[rows])[:, None] / size
+        restraint = SETTINGS.restraint * np.sqrt(2 * self.gain[rows])[:, None] / size
         D = np.sqrt(damping)[:, None] * np.hypot(norms, restraint * ~(free & (norms > 0)))
         reach = np.where(free, np.inf, _LONGEST_STEP * size)
         low, high = np.maximum(self.low, u - reach), np.minimum(self.high, u + reach)
-        step = Curvature.of(G, u, D).solve(pull)
+        step = Curvature.of(G, u, D).solve(gradient)
         trial, expected = np.clip(u + step, low, high), f + apply(G, step)
         predicted = dot(f - expected, f + expected)
 
@@ -263,7 +263,7 @@ class _Descents:
         """Each Gaussian is no wider than the bounds, and finite in every direction."""
         u, norms = self.u, np.linalg.norm(self.G, axis=1)
         # Pressed against a bound, the density falls off over 1 / gradient.
-        known = self.box + np.abs(self.pull) * (self._pressed(np.arange(len(u))) & ~self.held)
+        known = self.box + np.abs(self.gradient) * (self._pressed(np.arange(len(u))) & ~self.held)
         unit = np.where(norms + known > 0, norms + known, 1 / self.scales.at(u))
         loose = ~(Curvature.of(self.G, u, known + 1e-13 * unit).sd * unit < _UNRESOLVED)
         # Such a parameter gets its own size as a width. The profile scan finds how far it goes.

@@ -20,11 +20,8 @@ from .._types import Array
 from .optimiser import ROUGH, Optima, Scales, descend
 
 _PRECISION = ROUGH._replace(gain=0.1, iterations=8)
-_MOST_STEPS, _LAST_STEPS = 60, 8  # in all, and once the posterior has proved improper
-_ABRUPT = 15.0  # a fall this many times the last may be a fall off the ridge
 _FIRST_STRIDE = 2.0  # sds
 _FEWEST_STRIDES = 5  # across the prior
-_PLATEAU = 30.0  # sds; nearer than this, a profile that has not fallen is only a heavy tail
 
 
 class Profiles(NamedTuple):
@@ -41,9 +38,9 @@ def typical(fall: Array, n: int) -> Array:
 
 def scan(target: Target, mode: Optima, scales: Scales) -> Profiles:
     """The profiles through one optimum."""
-    scans, left = _Scans(target, mode, scales), _MOST_STEPS
+    scans, left = _Scans(target, mode, scales), SETTINGS.most_strides
     while left and scans.advance():
-        left = min(left - 1, _LAST_STEPS if scans.improper.any() else left)
+        left = min(left - 1, SETTINGS.last_strides if scans.improper.any() else left)
     return scans.result()
 
 
@@ -86,7 +83,9 @@ class _Scans:
         self.aim[rows] = aims = np.clip(aims, *self.target.transform.hard_bounds)
         ends = descend(self.target, aims, self.scales, _PRECISION, top, self.held[rows])
         fall, last = top - ends.log_p, self.fall[rows]
-        abrupt = (fall > _ABRUPT * np.maximum(last, 2)) & (stride > 0.1 * distance)[rows]
+        abrupt = (fall > SETTINGS.abrupt_fall * np.maximum(last, 2)) & (stride > 0.1 * distance)[
+            rows
+        ]
         arrived = ((ends.gain < np.maximum(0.5, 0.1 * fall)) | (fall < last + 2)) & ~abrupt
 
         # A stride that has left the domain or the ridge is shortened, until it is of no use.
@@ -118,7 +117,7 @@ class _Scans:
 
         sds, shallow = distance / self.sd[rows], fall < self.depth[rows]
         unbounded = (np.isinf(self.scales.width[self.j]) & np.isinf(self.bound))[rows]
-        plateau = unbounded & weighty & shallow & (sds > _PLATEAU)
+        plateau = unbounded & weighty & shallow & (sds > SETTINGS.plateau)
         steepness = fall - self.fall[rows]
         steepening = steepness > np.maximum(1.3 * self.steepness[rows], 0.05)
         endless = sds > SETTINGS.endless ** (1 + (steepening | ~unbounded))
@@ -134,7 +133,7 @@ class _Scans:
 
     def result(self) -> Profiles:
         target, (low, high) = self.target, self.target.transform.hard_bounds
-        # A plateau that only the range of floating point ends is endless in the formula.
+        # If overflow ended the scan, treat the plateau as infinite.
         for i in np.flatnonzero(self.plateau & ~self.improper[self.j]):
             far, near = target.to_x(np.vstack([self.aim[i], self.mode.u]))
             self.improper[self.j[i]] |= target.model.overflows(far) and not target.model.overflows(
@@ -155,16 +154,16 @@ def _falls_as_gaussian(target: Target, mode: Optima, steps: Array, depth: Array)
     reach, here = np.sqrt(2.4 * depth), target.residuals(mode.u)
     if len(target.likelihood.sizes):
         reach = np.sqrt(target.m * np.expm1(reach**2 / target.m))
-    weights, lengths, heights = target.weigh(here).weights, [], []
+    weights, lengths, levels = target.weigh(here).weights, [], []
     pieces = 1 + len(steps) * target.m // BATCH_SIZE
     for part in np.array_split(reach[:, None] * steps, pieces):
         F = target.residuals(mode.u + part)
         rise, half = (F - here) * weights, (target.residuals(mode.u + part / 2) - here) * weights
-        heights.append(target.height(F))
+        levels.append(target.log_density_of(F))
         lengths.append(np.linalg.norm([rise, 2 * (rise - 2 * half)], axis=2))
     # Where the Gaussian's width was only a guess, the residuals do not rise as it says.
     rise, bend = np.concatenate(lengths, axis=1)
-    fallen = target.likelihood.least_squares or mode.log_p - np.concatenate(heights) > depth / 2
+    fallen = target.likelihood.least_squares or mode.log_p - np.concatenate(levels) > depth / 2
     return (bend < 0.08 * reach) & (np.abs(rise / reach - 1) < 0.1) & fallen
 
 

@@ -20,21 +20,18 @@ from .goodness import assess
 from .linear import find_linear, solve_linear
 from .optimiser import Optima, Scales, descend
 
-SAME_HEIGHT = 0.1  # descents that end this close in log p have found one fit, or its copies
-_LARGEST_BATCH = 16  # times the first
-# With very many parameters screening finds nothing, and each descent is slow.
-_MOST_BATCHES, _MANY_PARAMETERS = 60, 20
-
 
 def screen(
     rng: np.random.Generator, target: Target, region: Region, found: Optima, scales: Scales
 ) -> tuple[Optima, Scales]:
     """`found` and the ends of further descents, and the scales with what is known to be linear."""
     model, n, improper = target.model, target.n, region.prior.improper()
-    first_call, heights, judged = model.calls, found.log_p, -np.inf
+    first_call, levels, judged = model.calls, found.log_p, -np.inf
     # A third of the user's budget at most, since sampling has yet to come.
     limit, plausible, constant = (model.limit - first_call) / 3, False, False
-    for batch in range(math.ceil(_MOST_BATCHES * min(1, _MANY_PARAMETERS / n) ** 2)):
+    for batch in range(
+        math.ceil(SETTINGS.most_batches * min(1, SETTINGS.many_parameters / n) ** 2)
+    ):
         top = int(found.log_p.argmax())
         best, best_log_p = found.u[top], found.log_p[top]
         if best_log_p > judged + 1:
@@ -49,10 +46,10 @@ def screen(
             break  # there is one optimum
         if model.calls - first_call > min(calls, limit, SETTINGS.hopeless_calls * max(0.6, n / 15)):
             break
-        if batch and not constant and _settled(found, heights, plausible, region, batch):
+        if batch and not constant and _settled(found, levels, plausible, region, batch):
             break
 
-        count = SETTINGS.screened * min(batch + 1, _LARGEST_BATCH)
+        count = SETTINGS.screened * min(batch + 1, SETTINGS.largest_batch)
         points = region.draw(rng, count, batch + (not plausible and not region.guessed.all()))
         points = np.where((scales.linear & improper) | target.of_noise, best, points)
         solved = scales.linear | target.of_noise
@@ -65,8 +62,8 @@ def screen(
         )
         ends = descend(target, points[rows], scales, best=best_log_p)
         # A descent from the best fit that returns to it is no further evidence.
-        counted = (rows < fresh) | (np.abs(ends.log_p - best_log_p) > SAME_HEIGHT)
-        found, heights = concatenate([found, ends]), np.append(heights, ends.log_p[counted])
+        counted = (rows < fresh) | (np.abs(ends.log_p - best_log_p) > SETTINGS.same_fit)
+        found, levels = concatenate([found, ends]), np.append(levels, ends.log_p[counted])
     return found, scales
 
 
@@ -85,15 +82,15 @@ def _redrawn(rng: np.random.Generator, best: Array, points: Array, linear: Array
     return np.where(changed, points, best)
 
 
-def _settled(found: Optima, heights: Array, plausible: bool, region: Region, batches: int) -> bool:
-    """Whether descents, which ended at these heights, keep finding the same modes."""
-    hits = (np.abs(found.log_p[:, None] - heights) < SAME_HEIGHT).sum(axis=1)
+def _settled(found: Optima, levels: Array, plausible: bool, region: Region, batches: int) -> bool:
+    """Whether descents, which ended at these levels, keep finding the same modes."""
+    hits = (np.abs(found.log_p[:, None] - levels) < SETTINGS.same_fit).sum(axis=1)
     agreeing = hits[found.log_p.argmax()]
     if not plausible:
         return bool(agreeing >= SETTINGS.poor_agreement)
     if region.prior.improper().any():
         # There is no whole to search, and far points can be slow, so a guess that works is trusted.
-        trusted = region.guessed.all() and found.log_p[0] > found.log_p.max() - SAME_HEIGHT
+        trusted = region.guessed.all() and found.log_p[0] > found.log_p.max() - SETTINGS.same_fit
         return bool(trusted or (agreeing >= SETTINGS.agreement and batches >= len(LEVELS)))
     mass = np.exp(found.log_mass - found.log_mass.max()) / np.maximum(hits, 1)
     unseen = mass[hits <= 1].sum() / mass.sum()

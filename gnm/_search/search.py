@@ -19,7 +19,7 @@ from .findings import Findings, Geometry, finish, refined, with_optima
 from .goodness import Goodness
 from .optimiser import FINE, Optima, Scales, descend
 from .profiles import with_true_widths
-from .screening import SAME_HEIGHT, screen
+from .screening import screen
 
 
 def search(
@@ -86,7 +86,7 @@ def _with_near_copies(
     """With copies that the search may have passed by; the point to keep near; the periods."""
 
     def nearest(optima: Optima) -> Optima:
-        best = optima.rows(np.flatnonzero(optima.log_p > optima.log_p.max() - SAME_HEIGHT))
+        best = optima.rows(np.flatnonzero(optima.log_p > optima.log_p.max() - SETTINGS.same_fit))
         return best.rows([int(np.linalg.norm((best.u - start) / scales.size, axis=1).argmin())])
 
     resolved = resolved_copy(target, region, nearest(found), scales)
@@ -101,12 +101,12 @@ def _with_near_copies(
 def _from_start(target: Target, start: Array, scales: Scales) -> Optima:
     ends, root = descend(target, start, scales, FINE).u, target.prior.root
     if target.likelihood.free_scale and root[:, ~target.of_noise].any():
-        # Where data of unknown noise contradict the prior, one mode believes each.
+        # Conflicting data and prior give two modes if the noise is unknown; search for both.
         weak = target.prior._replace(root=root / np.where(target.of_noise, 1, 100))
         data = descend(replace(target, prior=weak), start, scales).u
-        pull = np.linalg.lstsq(root, target.prior.residuals(data)[0], rcond=None)[0]
-        pull *= ~target.of_noise
-        ends = np.vstack([ends, data, np.clip(data - pull, *target.transform.hard_bounds)])
+        shift = np.linalg.lstsq(root, target.prior.residuals(data)[0], rcond=None)[0]
+        shift *= ~target.of_noise
+        ends = np.vstack([ends, data, np.clip(data - shift, *target.transform.hard_bounds)])
     return finish(target, ends, scales)
 
 

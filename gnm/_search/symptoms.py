@@ -22,11 +22,7 @@ from .._settings import SETTINGS
 from .._types import Array
 from .goodness import Residuals
 
-_FEWEST_FREEDOM = 8
 _SUSPECT, _REWEIGHTINGS = 5.5, 10  # times the median size of a residual, which is 0.67 sd
-_OBVIOUS_GROWTH = 0.15  # a rank correlation; less changes no error bar by much
-_OBVIOUS_DISPERSION = 1.2
-_MANY_COUNTS = 100  # from here on, sigma = sqrt(counts) does no harm
 
 
 class Symptoms(NamedTuple):
@@ -72,7 +68,7 @@ def symptoms_of(
     explained = 1 - (root_mean_square(errors) / spread) ** 2 if spread else math.nan
 
     outliers, robust, growing, counts = np.zeros(0, int), z, False, False
-    if dof >= _FEWEST_FREEDOM and noise.has_quantiles and z.any():
+    if dof >= SETTINGS.fewest_freedom and noise.has_quantiles and z.any():
         if not noise.robust:
             outliers, robust = _outliers(target, u, z, dof)
         if noise.even and data is not None and y is not None and mu is not None and data.parts == 1:
@@ -95,7 +91,11 @@ def _dispersion(likelihood: Scored, f: Array, z: Array, dof: int) -> tuple[float
         best *= likelihood.limits == 0
     deviance = 2 * float((best - likelihood.log_terms([f])).sum())
     # The normal scores have a known distribution even where the counts are few.
-    if dof < 3 or chdtrc(dof, z @ z) > SETTINGS.warning_level or z @ z < _OBVIOUS_DISPERSION * dof:
+    if (
+        dof < 3
+        or chdtrc(dof, z @ z) > SETTINGS.warning_level
+        or z @ z < SETTINGS.obvious_dispersion * dof
+    ):
         return deviance, 0.0
     variance = mu * (1 if trials is None else 1 - f[0])
     return deviance, float(np.nansum((y - mu) ** 2 / variance) / dof)
@@ -147,7 +147,7 @@ def _grows(size: Array, signal: Array) -> bool:
     a, b = _ranks(size), _ranks(signal)
     correlation = (a @ b) / math.sqrt((a @ a) * (b @ b) + 1e-300)
     limit = -ndtri(2 * SETTINGS.warning_level) / math.sqrt(len(a) - 1)
-    return bool(correlation > max(limit, _OBVIOUS_GROWTH))
+    return bool(correlation > max(limit, SETTINGS.obvious_growth))
 
 
 def _growth_fits_better(z: Array, robust: Array, signal: Array) -> bool:
@@ -169,9 +169,9 @@ def _are_poisson(y: Array, mu: Array, sigma: Array | None) -> bool:
     """Whether the data are counts whose Gaussian fit differs from a Poisson one."""
     if not are_counts(y).all():
         return False
-    if sigma is not None:  # the root of the counts, perhaps with a stand-in at zero
+    if sigma is not None:  # the root of the counts, perhaps with 1 in place of 0
         return bool(
-            y.min() < _MANY_COUNTS
+            y.min() < SETTINGS.many_counts
             and (np.abs(sigma**2 - y) <= 1 + 0.01 * y).all()
             and np.ptp(sigma) > 0
         )

@@ -33,7 +33,7 @@ from .gaussian import Gaussian, approximate
 _path = partial(tuple.__new__, Path)  # at half the cost of Path(...)
 
 
-class Point:
+class Position:
     """A `Gaussian` without the axis of chains."""
 
     __slots__ = "U", "log_det", "log_p", "x1"
@@ -42,7 +42,7 @@ class Point:
         self.x1, self.log_p, self.U, self.log_det = x1, log_p, U, log_det
 
     @classmethod
-    def from_batch(cls, batch: Gaussian) -> Point:
+    def from_batch(cls, batch: Gaussian) -> Position:
         U = np.eye(batch.c.shape[1] + 1, order="F")
         U[:-1, :-1], U[:-1, -1] = batch.curvature.R[0], batch.c[0]
         return cls(np.append(batch.state.u, 1), float(batch.log_p[0]), U, float(batch.log_det[0]))
@@ -53,19 +53,19 @@ class Point:
         R, c = self.U[None, :-1, :-1].copy(), self.U[None, :-1, -1].copy()
         return Gaussian(state, Curvature(R), c, np.array([self.log_det]))
 
-    def log_proposal(self, t: float, other: Point) -> float:
+    def log_proposal(self, t: float, other: Position) -> float:
         offset = other.x1 - self.x1
         offset[-1] = t
         white, variance = dtrmv(self.U, offset, 0, 1, 0, 0, 0, 1), t * (2 - t)
         squares = (ddot(white, white) - t * t) / variance
         return self.log_det - 0.5 * ((len(white) - 1) * math.log(variance) + squares)
 
-    def slope(self, other: Point) -> float:
+    def slope(self, other: Position) -> float:
         return ddot(dtrmv(self.U, other.x1 - self.x1), self.U[:, -1])
 
 
 class SingleChain:
-    point = staticmethod(Point.from_batch)
+    point = staticmethod(Position.from_batch)
 
     def __init__(self, target: Target, function: ThesisFunction, rule: BackOff) -> None:
         self.target, self._model, self.rule = target, function.one, rule
@@ -79,7 +79,7 @@ class SingleChain:
         self._white = np.empty(n + 1)
         self._noise = self._white[:n]
 
-    def step(self, rng: np.random.Generator, point: Point) -> tuple[Point, int]:
+    def step(self, rng: np.random.Generator, point: Position) -> tuple[Position, int]:
         rule, white, noise, n = self.rule, self._white, self._noise, self._n
         rejected: list[Path] = []
         log_weight, t = point.log_p, 1.0
@@ -103,13 +103,13 @@ class SingleChain:
                 _, log_weight, t = after_rejection(origin, trial, (forward, back), rule)
         return point, 0
 
-    def _start(self, x1: Array) -> Point:
+    def _start(self, x1: Array) -> Position:
         n, result = self._n, None
         if ddot(x1, x1) < math.inf or np.isfinite(x1).all():
             result = self._model(x1[:n], True, self._m)
             self.target.model.calls += 1
         if result is None:
-            return Point(x1, -math.inf, np.eye(n + 1, order="F"), 0.0)
+            return Position(x1, -math.inf, np.eye(n + 1, order="F"), 0.0)
         self._f[...], self._J[...] = result
         self._prior.dot(x1, self._r)
         product, diagonal = self._product, self._diagonal
@@ -125,9 +125,9 @@ class SingleChain:
             det = math.prod(pivots)
             # The product of the relative pivots is below each of them, and is quicker to get.
             if 1e-290 < CHOLESKY_PIVOT**2 * math.prod(squares) < det * det < math.inf:
-                return Point(x1, -0.5 * misfit, U, math.log(det))
+                return Position(x1, -0.5 * misfit, U, math.log(det))
             if all(p * p > CHOLESKY_PIVOT**2 * s for p, s in zip(pivots, squares, strict=False)):
-                return Point(x1, -0.5 * misfit, U, sum(map(math.log, pivots)))
+                return Position(x1, -0.5 * misfit, U, sum(map(math.log, pivots)))
         # Ill-conditioned, singular or not finite: the batched code knows what to do.
         output = Output(np.ones(1, bool), self._f[None].copy(), self._J[None].copy())
-        return Point.from_batch(approximate(self.target.linearise(x1[None, :n], output)))
+        return Position.from_batch(approximate(self.target.linearise(x1[None, :n], output)))

@@ -18,6 +18,8 @@ from gnm._density.transform import Transform
 from gnm._engine.dense import importance, laplace, sampling, verdict, warmup
 from gnm._engine.dense.exploration import Move, explore
 from gnm._engine.dense.importance import Evaluations
+from gnm._engine.outcomes import mixing
+from gnm._engine.wording import say
 from gnm._kernels.crank_nicolson import CrankNicolson
 from gnm._kernels.curved import Curved
 from gnm._kernels.hamiltonian import Hamiltonian
@@ -216,8 +218,8 @@ NAMES = np.array(["a", "b"])
 
 
 def test_the_verdict_names_what_is_short():
-    tests = verdict.mixing(NAMES, 2000, np.array([2547, 3000]), np.array([1500, 999.6]), np.ones(2))
-    assert [text for factor, text in tests if factor > 1] == [
+    tests = mixing(NAMES, 2000, np.array([2547, 3000]), np.array([1500, 999.6]), np.ones(2))
+    assert [say(failure) for factor, failure in tests if factor > 1] == [
         "b: too few effective draws in the tails (tail ESS 999 of 1,000 wanted)."
     ]
 
@@ -226,9 +228,9 @@ def test_a_long_stay_fails_though_r_hat_passes(rng):
     draws = rng.standard_normal((16, 500, 2))
     assert verdict.longest_stay(NAMES, draws, 0.005)[0] < 1
     draws[3, 100:150] = [0.25, 0.5]
-    factor, text = verdict.longest_stay(NAMES, draws, 0.005)
+    factor, failure = verdict.longest_stay(NAMES, draws, 0.005)
     assert diagnostics.diagnose(draws)[2].max() < 1.01 < factor
-    assert "50 draws at a = 0.25 and b = 0.5" in text
+    assert "50 draws at a = 0.25 and b = 0.5" in say(failure)
 
 
 def test_a_trial_of_outlying_weight_fails_though_the_chains_pass(monkeypatch):

@@ -13,7 +13,7 @@ from gnm._approximation.moments import around
 from gnm._approximation.set_mixture import SetMixture, fit_sets
 from gnm._density.block_curvature import Conditional
 from gnm._density.set_target import SetTarget
-from gnm._kernels.sweep import Chains, move_populations
+from gnm._kernels.sweep import SetState, move_populations
 
 T, BY = np.array([0.3, 1.5, 0.8, 0.2, 1.0]), np.array([0, 0, 1, 2, 2])
 Y = np.array([1.4, 0.3, 0.9, 0.6, 0.8])
@@ -64,7 +64,7 @@ def hierarchy():
 
 
 def step(name, kernel, target, u, repeats=3):
-    rng, now = np.random.default_rng(1), Chains(u, target.terms(u))
+    rng, now = np.random.default_rng(1), SetState(u, target.terms(u))
     for _ in range(repeats):
         if name == "populations":
             now = move_populations(rng, target, now)
@@ -75,14 +75,16 @@ def step(name, kernel, target, u, repeats=3):
 
 def poor(kernel, target):
     """With stand-ins and proposals that are wrong on purpose."""
-    rng, (S, L), old = np.random.default_rng(2), target.blocks.slots.shape, kernel.stand_in
-    stand_in = old._replace(own=2 * old.own, border=-old.border, scaling=2 * old.scaling)
+    rng, (S, L), old = np.random.default_rng(2), target.blocks.slots.shape, kernel.quadratic
+    quadratic = old._replace(own=2 * old.own, border=-old.border, scaling=2 * old.scaling)
     mixture = fit_sets(
-        0.4 + rng.exponential(1, (400, S, L)) - 1, np.full(S, 400.0), np.ones((S, L))
+        0.4 + rng.exponential(1, (400, S, L)) - 1,
+        np.full(S, 400.0),
+        np.ones((2, S, L)).cumsum(axis=0),
     )
     q = around(old.centre[target.h] + 0.1, 0.4 * np.eye(len(target.h)))
     return replace(
-        kernel, stand_in=stand_in, mixture=mixture, q=q, short=np.full(S, 0.5), shared_short=0.5
+        kernel, quadratic=quadratic, mixture=mixture, q=q, short=np.full(S, 0.5), shared_short=0.5
     )
 
 

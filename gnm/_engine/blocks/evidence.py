@@ -30,7 +30,7 @@ class NestedImportance:
     kernel: Sweep
 
     def __call__(self, rng: np.random.Generator, calls: int) -> tuple[float, float]:
-        target, kernel, centre = self.target, self.kernel, self.kernel.stand_in.centre[None]
+        target, kernel, centre = self.target, self.kernel, self.kernel.quadratic.centre[None]
         normals = len(target.blocks.slots) * target.pooled + target.size - target.n
         constant = -normals / 2 * math.log(2 * math.pi)  # of the populations and the padding
         log_w = self._weights(rng, centre, _PILOT)[:, 0]
@@ -59,11 +59,11 @@ class NestedImportance:
         target, slots, points = self.target, self.target.blocks.slots, np.tile(u, (count, 1))
         kernel = self.kernel
         given, z = (
-            kernel.stand_in.conditional(target, points),
+            kernel.quadratic.conditional(target, points),
             kernel.mixture.draw(rng, len(points)),
         )
         points[:, slots] = given.to_v(z)
         log_w = target.log_priors(points)[1] - given.log_det - kernel.mixture.log_density(z)
-        safe = kernel.stand_in.centre[slots]
+        safe = kernel.quadratic.centre[slots]
         points[:, slots] = np.where(np.isfinite(log_w)[:, :, None], points[:, slots], safe)
         return (log_w + target.terms(points)).reshape(count, len(u), -1)

@@ -1,21 +1,21 @@
 """Levenberg-Marquardt for many sets: all together by blocks, or each by itself in the same calls.
 
 The joint optimum of a hierarchy has no population sd and too little noise. So the populations
-follow by expectation-maximisation on the stand-ins, and the noise is charged for the leverage of
-each observation, as in restricted maximum likelihood.
+follow by expectation-maximisation on the quadratics, and the noise gets
+the correction of restricted maximum likelihood (REML) for the leverage of each observation.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from ..._density.block_curvature import StandIn
+from ..._density.block_curvature import Quadratic
 from ..._density.set_target import SetTarget
+from ..._search.optimiser import ROUGH
+from ..._settings import SETTINGS
 from ..._types import Array
 from .slopes import Slopes, linearise
 
-_FIRST_DAMPING, _RESTRAINT = 1e-3, 16.0  # as for one set
-_ENOUGH = 0.02  # the predicted gain in log p below which a descent stops
 _TRIES, _UPDATES = 5, 15
 
 
@@ -25,7 +25,7 @@ class SetOptimiser:
     def __init__(self, target: SetTarget, u: Array, sizes: Array, F: Array | None = None) -> None:
         self.target, self.u, self._sizes = target, u.copy(), sizes
         self.F = target.rows(u[None])[0] if F is None else F.copy()
-        self.steps, self.bonus = 1e-4 * self.sizes, np.zeros(len(self.F))
+        self.steps, self.reml = 1e-4 * self.sizes, np.zeros(len(self.F))
         self.settled = np.zeros(len(target.blocks.slots), bool)  # by `each`, at an optimum
         self._of_row = np.resize(target.blocks.sets, len(self.F))
 
@@ -34,101 +34,127 @@ class SetOptimiser:
         widths = self.target.padded(self.target.transform.high - self.target.transform.low, np.inf)
         return np.minimum(np.maximum(self._sizes, np.abs(self.u)), widths)
 
-    def heights(self, u: Array | None = None, F: Array | None = None) -> Array:
+    def log_densities(self) -> Array:
         """The log density (S,) of each set, with an equal part of the shared prior."""
-        target, (u, F) = self.target, (self.u, self.F) if u is None or F is None else (u, F)
-        shared, own = target.log_priors(u[None])
-        heights = target.terms_of(target.likelihood.split(F[None]))[0] + own[0] + shared / own.size
-        heights += target.by_set((self.bonus * F)[:, None])[:, 0]
-        return np.where(np.isfinite(heights), heights, -np.inf)
+        target, (shared, own) = self.target, self.target.log_priors(self.u[None])
+        log_p = (
+            target.terms_of(target.likelihood.split(self.F[None]))[0] + own[0] + shared / own.size
+        )
+        log_p += target.by_set((self.reml * self.F)[:, None])[:, 0]
+        return np.where(np.isfinite(log_p), log_p, -np.inf)
 
     def slopes(self, wanted: Array | None = None) -> Slopes:
-        found = linearise(self.target, self.u, self.F, self.steps, self.sizes, wanted, self.bonus)
+        found = linearise(self.target, self.u, self.F, self.steps, self.sizes, wanted, self.reml)
         self.steps = found.steps
         return found
 
-    def adopt(self, u: Array, F: Array, sets: Array) -> None:
+    def copy(self) -> SetOptimiser:
+        return self.moved_to(self.u, self.F)
+
+    def moved_to(self, u: Array, F: Array | None = None) -> SetOptimiser:
+        """Another point, with the same steps and the same correction of the noise."""
+        other = SetOptimiser(self.target, np.clip(u, *self.target.bounds), self._sizes, F)
+        other.reml, other.steps = self.reml, self.steps
+        return other
+
+    def adopt(self, other: SetOptimiser, sets: Array) -> None:
         """Take the parameters of the flagged sets from a point with the same shared ones."""
         columns, rows = self.target.blocks.slots[sets], sets[self._of_row]
-        self.u[columns], self.F[rows] = u[columns], F[rows]
+        self.u[columns], self.F[rows] = other.u[columns], other.F[rows]
 
-    def _frozen(self, stand_in: StandIn) -> Array:
+    def wrap(self, centre: Array) -> None:
+        """Put each periodic parameter that has no map within half a period of `centre`."""
+        transform = self.target.transform
+        for j in transform.periods.keys() - transform.quantiles.keys():
+            turn = transform.periods[j]
+            self.u[j] -= turn * np.round((self.u[j] - centre[j]) / turn)
+
+    def gaps(self, other: SetOptimiser) -> Array:
+        """The squared distance (S,) between the predictions of each set, in noise sds."""
+        weights = self.target.likelihood.weigh(self.F[None], self.F)[0]
+        return self.target.by_set((((other.F - self.F) * weights) ** 2).T)[:, 0]
+
+    def _frozen(self, quadratic: Quadratic) -> Array:
         """A vast precision for the parameters that press against a bound."""
         low, high = self.target.bounds
-        pressed = np.where(stand_in.pull > 0, self.u >= high, self.u <= low)
+        pressed = np.where(quadratic.gradient > 0, self.u >= high, self.u <= low)
         pressed[self.target.blocks.slots[:, : self.target.pooled]] = False
-        return 1e12 * stand_in.diagonal(self.target) * pressed
+        return 1e12 * quadratic.diagonal(self.target) * pressed
 
-    def each(self, iterations: int, free: Array | None = None, best: Array | None = None) -> None:
+    def each(
+        self,
+        iterations: int,
+        free: Array | None = None,
+        best: Array | None = None,
+        enough: float = ROUGH.gain,
+    ) -> None:
         """Improve each set by itself. With flags (L,), solve for those slots, undamped.
 
-        It ends when no set can gain, or none can reach its `best` height.
+        It ends when no set can gain, or none can reach its `best` log density.
         """
         target, slots = self.target, self.target.blocks.slots
         (S, L), A = slots.shape, len(target.blocks.shared)
         moving = np.ones(L, bool) if free is None else free
-        damping, going = np.full(S, _FIRST_DAMPING * (free is None)), np.ones(S, bool)
+        damping, going = np.full(S, SETTINGS.first_damping * (free is None)), np.ones(S, bool)
         for _ in range(iterations):
-            stand_in, heights = (
-                self.slopes(np.append(moving, np.zeros(A, bool))).stand_in,
-                self.heights(),
+            quadratic, log_p = (
+                self.slopes(np.append(moving, np.zeros(A, bool))).quadratic,
+                self.log_densities(),
             )
-            diagonal, held = stand_in.diagonal(target), self._frozen(stand_in)
+            diagonal, held = quadratic.diagonal(target), self._frozen(quadratic)
             held[slots[:, ~moving]] = 1e100
 
-            def newton(added: Array, stand_in: StandIn = stand_in) -> tuple[Array, Array]:
-                own = stand_in.own + added[slots][:, :, None] * np.eye(L)
-                found = stand_in._replace(own=own).conditional(target, self.u[None])
+            def newton(added: Array, quadratic: Quadratic = quadratic) -> tuple[Array, Array]:
+                own = quadratic.own + added[slots][:, :, None] * np.eye(L)
+                found = quadratic._replace(own=own).conditional(target, self.u[None])
                 return found.mean[0], np.square(found.to_z(self.u[slots][None])[0]).sum(axis=1) / 2
 
             gain = newton(held)[1]
-            self.settled = gain < 10 * _ENOUGH
-            gap = 0 if best is None else np.maximum(best - heights - 10, 0)
+            self.settled = gain < 10 * ROUGH.gain
+            gap = 0 if best is None else np.maximum(best - log_p - 10, 0)
             going &= (
-                (gain > np.maximum(_ENOUGH, 0.02 * gap)) & (damping < 1e6) & (heights > -np.inf)
+                (gain > np.maximum(enough, SETTINGS.hopeless_descent * gap))
+                & (damping < 1e6)
+                & (log_p > -np.inf)
             )
             if not going.any():
                 return
             added = held.copy()
-            restraint = 2 * _RESTRAINT**2 * gain[:, None] / self.sizes[slots] ** 2
+            restraint = 2 * SETTINGS.restraint**2 * gain[:, None] / self.sizes[slots] ** 2
             added[slots] += damping[:, None] * (diagonal[slots] + restraint)
             trial = self.u.copy()
             trial[slots[going]] = newton(added)[0][going]
-            trial = np.clip(np.where(np.isfinite(trial), trial, self.u), *target.bounds)
-            F = target.rows(trial[None])[0]
-            better = going & (self.heights(trial, F) > heights)
-            self.adopt(trial, F, better)
+            other = self.moved_to(np.where(np.isfinite(trial), trial, self.u))
+            self.adopt(other, better := going & (other.log_densities() > log_p))
             damping *= np.where(better, 0.1, 30)
 
     def together(self, iterations: int) -> Slopes:
         """Improve all parameters. Returns the slopes where it ends."""
-        target, damping, calm = self.target, _FIRST_DAMPING, 0
+        target, damping, calm = self.target, SETTINGS.first_damping, 0
         for iteration in range(iterations):
             found = self.slopes()
-            stand_in, before = found.stand_in, self.u.copy()
+            quadratic, before = found.quadratic, self.u.copy()
             if iteration > 1:
-                self._update_population(stand_in)
-            height, held = self.heights().sum(), self._frozen(stand_in)
-            step, diagonal = stand_in.solve(target, self.u, held)[0], stand_in.diagonal(target)
-            gain = max(float(step @ stand_in.pull), 0) / 2
-            restraint = 2 * _RESTRAINT**2 * gain / len(target.blocks.slots) / self.sizes**2
+                self._update_population(quadratic)
+            log_p, held = self.log_densities().sum(), self._frozen(quadratic)
+            step, diagonal = quadratic.solve(target, self.u, held)[0], quadratic.diagonal(target)
+            gain = max(float(step @ quadratic.gradient), 0) / 2
+            restraint = 2 * SETTINGS.restraint**2 * gain / len(target.blocks.slots) / self.sizes**2
             risen = 0.0
             for _ in range(_TRIES):
-                step = stand_in.solve(target, self.u, held + damping * (diagonal + restraint))[0]
-                trial = np.clip(self.u + np.nan_to_num(step), *target.bounds)
-                other = SetOptimiser(target, trial, self._sizes)
-                other.bonus, other.steps = self.bonus, self.steps
-                if other.heights().sum() < height - _ENOUGH:  # a few sets may have overshot
+                step = quadratic.solve(target, self.u, held + damping * (diagonal + restraint))[0]
+                other = self.moved_to(self.u + np.nan_to_num(step))
+                if other.log_densities().sum() < log_p - ROUGH.gain:  # a few sets may have overshot
                     other.each(1)
-                if (risen := other.heights().sum() - height) > 0:
+                if (risen := other.log_densities().sum() - log_p) > 0:
                     self.u, self.F, damping = other.u, other.F, max(damping / 10, 1e-20)
-                if risen > -_ENOUGH / 10:
+                if risen > -ROUGH.gain / 10:
                     break
                 damping = max(damping * 10, 1e-6)
             if iteration > 1:
-                self._charge(found)
+                self._correct_for_leverage(found)
             sds = [np.log(target.population(u[None])[1]) for u in (before, self.u)]
-            still = not risen > _ENOUGH * (1 + len(self.u) / 30) and np.allclose(
+            still = not risen > ROUGH.gain * (1 + len(self.u) / 30) and np.allclose(
                 sds[0], sds[1], atol=0.05
             )
             calm = (calm + 1) * (still and iteration > 1)
@@ -136,23 +162,26 @@ class SetOptimiser:
                 break
         return self.slopes()
 
+    def sds(self) -> Array:
+        return marginal_sds(self.target, self.slopes().quadratic, self.u)
+
     def leverages(self, found: Slopes) -> Array:
         """The share of each observation (m,) that its set's own parameters absorb."""
         target, L = self.target, self.target.blocks.slots.shape[1]
-        axes = found.stand_in.conditional(target, self.u[None]).curvature.axes
+        axes = found.quadratic.conditional(target, self.u[None]).curvature.axes
         white = np.einsum("il,ilj->ij", found.G[: target.m, :L], axes[target.blocks.sets])
         return np.square(white).sum(axis=1)
 
-    def _charge(self, found: Slopes) -> None:
+    def _correct_for_leverage(self, found: Slopes) -> None:
         likelihood, m = self.target.likelihood, self.target.m
         if likelihood.noise.scaled:
-            self.bonus[m : 2 * m] = np.minimum(self.leverages(found), 0.95)
+            self.reml[m : 2 * m] = np.minimum(self.leverages(found), 0.95)
 
-    def _update_population(self, stand_in: StandIn) -> None:
+    def _update_population(self, quadratic: Quadratic) -> None:
         target, u, P = self.target, self.u[None], self.target.pooled
         held = target.blocks.population.columns[0] < 0
         for _ in range(_UPDATES if P else 0):
-            found = stand_in.conditional(target, u)
+            found = quadratic.conditional(target, u)
             v, variance = found.mean[0, :, :P], found.curvature.sd[:, :P] ** 2
             mean = np.where(held, target.population(u)[0][0], v.mean(axis=0))
             sd = np.sqrt(((v - mean) ** 2 + variance).sum(axis=0) / max(len(v) - 1, 1))
@@ -169,14 +198,14 @@ def within_priors(target: SetTarget, u: Array) -> Array:
     return u
 
 
-def marginal_sds(target: SetTarget, stand_in: StandIn, u: Array) -> Array:
-    """(size,) in the Gaussian of the stand-in, given the populations."""
+def marginal_sds(target: SetTarget, quadratic: Quadratic, u: Array) -> Array:
+    """(size,) in the Gaussian of the quadratic, given the populations."""
     slots, shared, sds = target.blocks.slots, target.blocks.shared, np.zeros(len(u))
-    axes = stand_in.conditional(target, u[None]).curvature.axes
+    axes = quadratic.conditional(target, u[None]).curvature.axes
     sds[slots] = np.linalg.norm(axes, axis=2)
     if len(shared):
-        curvature = stand_in.solve(target, u, 0 * u)[1]
-        carried = axes @ (axes.transpose(0, 2, 1) @ stand_in.border) @ curvature.axes[0]
+        curvature = quadratic.solve(target, u, 0 * u)[1]
+        carried = axes @ (axes.transpose(0, 2, 1) @ quadratic.border) @ curvature.axes[0]
         sds[shared], sds[slots] = (
             curvature.sd[0],
             np.hypot(sds[slots], np.linalg.norm(carried, axis=2)),

@@ -11,7 +11,7 @@ import numpy as np
 from ... import _checks
 from ..._arrays.batch import contiguous
 from ..._density.set_target import SetTarget
-from ..._kernels.sweep import Chains, Sweep
+from ..._kernels.sweep import SetState, Sweep
 from ..._model.model import Model
 from ..._noise.scoring import Scored
 from ..._problem.options import Options
@@ -26,23 +26,20 @@ from .evidence import NestedImportance
 from .search import SetFindings, search_sets
 from .warmup import Tally
 
-_FIRST_SWEEPS, _FEWEST_ROUNDS, _SHORTEST = 10, 3, 64
 _TURN_SIZE = 2**21  # numbers in the points of one unit
 _MOST_KEPT = 2**24  # numbers in the points of one round of warm-up
-_STORED_ESS = 0.15  # slow sweeps are stored so far apart that each is worth about this
-_RUNAWAY = 1e4  # sizes
 
 
 class SetWarmup(NamedTuple):
     kernel: Sweep
-    chains: Chains
+    chains: SetState
     rounds: int
     first_call: int
     remaining: float = math.inf  # the calls that sampling would have taken before the last round
 
 
 class SetSampling(NamedTuple):
-    chains: Chains
+    chains: SetState
     tally: Tally
     thinning: int
     goal: int
@@ -82,9 +79,9 @@ class BlockEngine(SamplingEngine):
         n = self.target.n
         return BestFit(
             *(found.best, found.goodness, found.symptoms, found.improper),
-            np.full(n, np.inf),
-            np.zeros((0, n)),
-            *(np.zeros(n), np.zeros(n, bool), 0.0),
+            np.zeros(n) if found.sds is None else (found.sds / np.abs(found.u))[:n],
+            np.reshape([] if found.copy is None else found.copy, (-1, n)),
+            *(np.zeros(n), np.zeros(n, bool), found.rounding),
         )
 
     def moves(self) -> list[MoveUse]:
@@ -128,7 +125,7 @@ class BlockEngine(SamplingEngine):
         job, target, (found, warm, *_), k = self.job, self.target, self.stage, self.job.chains
         assert found and warm
         model, tally = target.model, Tally.empty(k, len(target.blocks.slots))
-        count = math.ceil(_FIRST_SWEEPS * SETTINGS.growth**warm.rounds * max(1, 16 / k))
+        count = math.ceil(SETTINGS.first_sweeps * SETTINGS.growth**warm.rounds * max(1, 16 / k))
         count = max(
             2, min(count, int((model.limit - model.calls) / (4 * k * warm.kernel.repeats.sum())))
         )
@@ -148,9 +145,9 @@ class BlockEngine(SamplingEngine):
         kernel = warmup.adapt(target, found, warm.kernel, tally, points[:, count // 4 :])
         warm = SetWarmup(kernel, chains, warm.rounds + 1, warm.first_call, remaining)
         self._update(warm=warm)
-        if model.calls > model.limit / 2 or not (again or warm.rounds < _FEWEST_ROUNDS):
-            thinning = max(1, int(_STORED_ESS * thinning / ess))
-            goal = max(_SHORTEST, min(job.ess / k * 2, 8 * count))
+        if model.calls > model.limit / 2 or not (again or warm.rounds < SETTINGS.fewest_rounds):
+            thinning = max(1, int(SETTINGS.stored_sweep * thinning / ess))
+            goal = max(SETTINGS.shortest_chain, min(job.ess / k * 2, 8 * count))
             tally = Tally.empty(k, len(target.blocks.slots))
             self._update(
                 sampling=SetSampling(chains, tally, thinning, even(goal), ess, model.calls)
@@ -159,7 +156,7 @@ class BlockEngine(SamplingEngine):
     def _runs_away(self, u: Array) -> bool:
         found, n = self.stage.found, self.target.n
         assert found is not None
-        far = (np.abs(u - found.u).max(axis=0) > _RUNAWAY * found.sizes)[
+        far = (np.abs(u - found.u).max(axis=0) > SETTINGS.endless * found.sizes)[
             :n
         ] & self.job.prior.improper()
         if far.any():

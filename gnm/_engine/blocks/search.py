@@ -1,8 +1,7 @@
 """The search for the fit of many sets.
 
-One set stands for all in the search for the shared parameters, which is that of a single fit.
-Then every set is screened in the same calls, each from points of its own and from the fits of the
-other sets.
+It finds the shared parameters by fitting one set, with the search of a single fit. Then every
+set is screened in the same calls, each from points of its own and from the fits of the other sets.
 """
 
 from __future__ import annotations
@@ -13,43 +12,43 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._arrays.batch import concatenate
+from ..._arrays.linalg import root_mean_square
 from ..._data.overview import Overview
-from ..._density.block_curvature import StandIn
+from ..._density.block_curvature import Quadratic
 from ..._density.set_target import SetTarget
 from ..._density.target import Target
 from ..._model.functions import Output
 from ..._model.model import Model
 from ..._noise.likelihood import IntegratedScales, Likelihood
 from ..._problem.region import Region
+from ..._search import best_fit
 from ..._search.goodness import Goodness, goodness_of, residuals_at
 from ..._search.optimiser import ROUGH, Scales, descend
-from ..._search.screening import SAME_HEIGHT, screen
+from ..._search.screening import screen
 from ..._search.symptoms import Symptoms, symptoms_of
 from ..._settings import SETTINGS
 from ..._types import Array
+from .modes import SetModes
 from .optimiser import SetOptimiser, marginal_sds, within_priors
-
-_ITERATIONS, _SHORT = 60, 20
-_BATCHES, _PATIENCE, _SCREENED = 20, 8, 18  # the second holds while the fit is poor
-_FAR = 0.15  # sizes
-_RIVAL_STARTS = 2
-_APART = 4.0  # sds between two modes
-_UNBOUNDED = 100.0  # sizes; so large an sd means that the data leave a parameter free
+from .slopes import Slopes
 
 
 class SetFindings(NamedTuple):
     centre: Array  # (n,) of the ranges of the periodic parameters
     bound_scale: Array  # (n,)
     u: Array  # the best fit
-    stand_in: StandIn
+    quadratic: Quadratic
     steps: Array
     sizes: Array
-    others: Array  # (S, L) a second mode of each set; NaN where there is none
+    others: Array  # (K, S, L) the further modes of each set; NaN where it has fewer
     rival: Array | None  # (n,) in x, a mode that matters and that the sweep cannot reach
     improper: Array  # (n,)
     best: Array  # (n,) in x
     goodness: Goodness
     symptoms: Symptoms
+    sds: Array | None  # of u
+    copy: Array | None  # (n,) in x, a copy of the fit that is not sampled
+    rounding: float  # of the residuals, in noise sds
 
     def shape(self, target: SetTarget) -> SetTarget:
         return target.with_transform(self.centre, self.bound_scale)
@@ -80,12 +79,13 @@ class _Search:
         self.rng, self.target, self.region = rng, target, region
         self.start, self.sizes = target.padded(region.start), target.padded(region.sizes(), 1.0)
         self.linear = np.zeros(target.blocks.slots.shape[1], bool)
-        self.others, self.thirds = np.full((2, *target.blocks.slots.shape), np.nan)
+        self.modes = SetModes(self.start)
         self.rival: Array | None = None
+        self.copy: Array | None = None  # in x, with other shared parameters
 
-    def fitted(self, u: Array, iterations: int = _ITERATIONS) -> SetOptimiser:
+    def fitted(self, u: Array, iterations: int = SETTINGS.joint_iterations) -> SetOptimiser:
         point = SetOptimiser(self.target, u, self.sizes)
-        if point.heights().sum() > -np.inf:
+        if point.log_densities().sum() > -np.inf:
             point.together(iterations)
         return point
 
@@ -145,52 +145,45 @@ class _Search:
         # The nearest copy of each of the best fits is a start for all sets.
         nearness = np.linalg.norm((found.u - region.start) / scales.size, axis=1)
         fall, tried = found.log_p.max() - found.log_p, descend(one, point.u[None, columns], scales)
-        for _ in range(_RIVAL_STARTS):
-            fresh = (np.abs(found.log_p[:, None] - tried.log_p) > SAME_HEIGHT).all(axis=1)
+        for _ in range(SETTINGS.shared_starts):
+            # A copy of this set's fit may fit the others differently, if its shared values differ.
+            gaps = (np.abs(found.u[:, None] - tried.u) / tried.curvature.sd)[
+                :, :, : -len(own) or None
+            ]
+            fresh = np.abs(found.log_p[:, None] - tried.log_p) > SETTINGS.same_fit
+            fresh = (fresh | (gaps > SETTINGS.apart).any(axis=2)).all(axis=1)
             if not (fresh := fresh & (fall < SETTINGS.empty_valley)).any():
                 break
-            level = fresh & (fall < fall[fresh].min() + SAME_HEIGHT)
+            level = fresh & (fall < fall[fresh].min() + SETTINGS.same_fit)
             i = int(np.argmin(np.where(level, nearness, np.inf)))
             tried, u = concatenate([tried, found.rows([i])]), point.u.copy()
             u[columns] = found.u[i]
             u[slots[:, np.isin(slots[chosen], own)]] = u[own]
             other = SetOptimiser(target, np.clip(u, *target.bounds), self.sizes)
             other.u = wide_populations(target, other.u, self.sizes)
-            other.each(_SHORT)
-            self.each_set(other, 1)
+            other.each(SETTINGS.set_iterations)
+            self.each_set(other, 1, SetModes(self.start))
             point = self._better(point, self.fitted(other.u))
         return point
 
     def _better(self, point: SetOptimiser, other: SetOptimiser) -> SetOptimiser:
         """The heavier fit. One that is nearly as heavy, with other predictions, is a rival."""
-        if not other.heights().sum() > -np.inf:
+        if not other.log_densities().sum() > -np.inf:
             return point
         gain = _log_mass(other) - _log_mass(point)
         best, rest = (other, point) if gain > 1 else (point, other)
-        shared, stand_in = self.target.blocks.shared, best.slopes().stand_in
-        apart = (np.abs(best.u - rest.u) > _APART * marginal_sds(self.target, stand_in, best.u))[
-            shared
-        ]
-        if (
-            abs(gain) < SETTINGS.empty_valley / 2
-            and apart.any()
-            and self._gaps(best, rest).sum() > 1
-        ):
-            self.rival = self.target.to_x(rest.u[None])[0]
-        elif gain > 1:
-            self.rival = None
+        apart = (np.abs(best.u - rest.u) > SETTINGS.apart * best.sds())[self.target.blocks.shared]
+        if gain > 1:
+            self.rival = self.copy = None
+        if abs(gain) < SETTINGS.empty_valley / 2 and apart.any():
+            x = self.target.to_x(rest.u[None])[0]
+            self.rival, self.copy = (x, self.copy) if best.gaps(rest).sum() > 1 else (self.rival, x)
         return best
-
-    def _gaps(self, point: SetOptimiser, other: SetOptimiser) -> Array:
-        """The squared distance (S,) between the predictions of each set, in noise sds."""
-        weights = self.target.likelihood.weigh(point.F[None], point.F)[0]
-        return self.target.by_set((((other.F - point.F) * weights) ** 2).T)[:, 0]
 
     def _candidate(self, point: SetOptimiser, v: Array) -> SetOptimiser:
         slots, u = self.target.blocks.slots, point.u.copy()
         u[slots] = np.where((slots < (self.target.model.n or 0)) & np.isfinite(v), v, u[slots])
-        candidate = SetOptimiser(self.target, np.clip(u, *self.target.bounds), self.sizes)
-        candidate.bonus, candidate.steps = point.bonus, point.steps
+        candidate = point.moved_to(u)
         if self.linear.any():
             candidate.each(1, self.linear)
         return candidate
@@ -203,9 +196,11 @@ class _Search:
         )
         used = np.flatnonzero(real.any(axis=0))
         columns = slots[real.argmax(axis=0)[used], used]
-        draws = np.tile(point.u[slots], (_SCREENED, 1, 1))
+        draws = np.tile(point.u[slots], (SETTINGS.set_screened, 1, 1))
         region = self._region(columns, self.region.data)
-        w = region.draw(self.rng, _SCREENED * len(slots), level).reshape(_SCREENED, len(slots), -1)
+        w = region.draw(self.rng, SETTINGS.set_screened * len(slots), level).reshape(
+            SETTINGS.set_screened, len(slots), -1
+        )
         # Around a guess, each set keeps to its own.
         guess = self.start[slots[:, used]] / np.where(region.start != 0, region.start, np.nan)
         w *= np.where(region.prior.improper() & region.guessed & np.isfinite(guess), guess, 1)
@@ -214,71 +209,47 @@ class _Search:
         )
         return draws
 
-    def each_set(self, point: SetOptimiser, batches: int) -> bool:
+    def each_set(self, point: SetOptimiser, batches: int, modes: SetModes) -> bool:
         """Screen each set, and keep its best fit in `point`. Returns whether any has changed.
 
-        A batch descends from the best of its draws, from the best that lies far from the fit, and
+        A batch descends from the best of its draws, from the best that is far from every known mode,
+        and
         from the best of some other sets' modes. It goes on while it finds anything new.
         """
         slots, changed, quiet = self.target.blocks.slots, False, 0
         if not (slots < (self.target.model.n or 0)).any():
             return False
+        sds = point.sds()
+        reach = np.minimum(SETTINGS.far * point.sizes, 2 * SETTINGS.apart * sds)
         for batch in range(batches):
             leaders: list[SetOptimiser] = []
-            scores, known = np.full((3, len(slots)), -np.inf), np.isfinite(self.others).sum()
+            scores, known = np.full((3, len(slots)), -np.inf), modes.count
             for i, v in enumerate(self._draws(point, batch + (not self.region.guessed.all()))):
                 if i % 3 == 2:
-                    second = np.isfinite(self.others) & bool(batch % 2)
-                    v = self.rng.permutation(np.where(second, self.others, point.u[slots]))
+                    others = modes.locations(point)
+                    u = others[(batch // 2 + i // 3) % len(others)]
+                    v = self.rng.permutation(
+                        np.where(np.isfinite(u) & bool(batch % 2), u, point.u)[slots]
+                    )
                 candidate = self._candidate(point, v)
-                far = (np.abs(candidate.u - point.u) > _FAR * point.sizes)[slots].any(axis=1)
-                score = np.where(far | (i % 3 == 0), candidate.heights(), -np.inf)
+                gaps = np.abs(candidate.u - np.vstack([point.u, modes.locations(point)]))
+                far = ~(gaps < reach)[:, slots].all(axis=2).any(axis=0)
+                score = np.where(far | (i % 3 == 0), candidate.log_densities(), -np.inf)
                 if i < 3:
                     leaders.append(candidate)
-                leaders[i % 3].adopt(candidate.u, candidate.F, score > scores[i % 3])
+                leaders[i % 3].adopt(candidate, score > scores[i % 3])
                 scores[i % 3] = np.maximum(scores[i % 3], score)
             risen = False
             for leader in leaders:
-                leader.each(_SHORT, best=point.heights())
-                risen |= self._merge(point, leader)
+                leader.each(SETTINGS.set_iterations, best=point.log_densities())
+                risen |= modes.merge(point, leader, sds)
             changed |= risen
-            quiet = (quiet + 1) * (not risen and np.isfinite(self.others).sum() <= known)
-            if quiet >= (3 if known else 2) and (batch >= _PATIENCE or self.plausible(point)):
+            quiet = (quiet + 1) * (not risen and modes.count <= known)
+            if quiet >= 2 + 2 * len(modes.layers) and (
+                batch >= SETTINGS.poor_set_batches or self.plausible(point)
+            ):
                 break
         return changed
-
-    def check_thirds(self, point: SetOptimiser) -> None:
-        """Make a rival of a third mode that is still heavy under the final shared parameters."""
-        if np.isfinite(self.thirds).any():
-            other, slots = self._candidate(point, self.thirds), self.target.blocks.slots
-            other.each(_SHORT)
-            heavy = other.heights() - point.heights() > -SETTINGS.empty_valley / 2
-            if (
-                heavy := heavy & (self._gaps(point, other) > 1) & np.isfinite(self.thirds[:, 0])
-            ).any():
-                u = point.u.copy()
-                u[slots[heavy.argmax()]] = other.u[slots[heavy.argmax()]]
-                self.rival = self.target.to_x(u[None])[0]
-
-    def _merge(self, point: SetOptimiser, other: SetOptimiser) -> bool:
-        slots, gain = self.target.blocks.slots, other.heights() - point.heights()
-        v, w = point.u[slots], other.u[slots]
-        distances = [
-            np.linalg.norm((a - self.start[slots]) / self.sizes[slots], axis=1) for a in (v, w)
-        ]
-        copy = self._gaps(point, other) < 1
-        nearer = copy & (gain > -SAME_HEIGHT) & (distances[1] < distances[0] - 0.1)
-        better = gain > np.where(copy, 1, SAME_HEIGHT)
-        second = ~copy & (np.abs(gain) < SETTINGS.empty_valley) & other.settled
-        # The mixture of a set has room for one more mode. A third is only remembered.
-        apart = [(np.abs(w - a) > _FAR * point.sizes[slots]).any(axis=1) for a in (v, self.others)]
-        third = second & (gain > -SETTINGS.empty_valley / 2) & apart[0] & apart[1]
-        self.thirds[better & ~second], self.thirds[third] = np.nan, self.others[third]
-        self.others[better & ~second] = np.nan
-        second &= better | np.isnan(self.others).any(axis=1) | (gain > -SETTINGS.empty_valley / 2)
-        self.others[second] = np.where(better[:, None], v, w)[second]
-        point.adopt(other.u, other.F, better | nearer)
-        return bool((gain > 1).any())
 
 
 def _fitted(point: SetOptimiser) -> int:
@@ -292,9 +263,9 @@ def _log_mass(point: SetOptimiser) -> float:
     """By Laplace's approximation in the pooled parameters, which rewards no narrow population."""
     plain = SetOptimiser(point.target, point.u, point.sizes, point.F)
     if not point.target.pooled:
-        return float(plain.heights().sum())
-    found = point.slopes().stand_in.conditional(point.target, point.u[None])
-    return float(plain.heights().sum() - found.log_det.sum())
+        return float(plain.log_densities().sum())
+    found = point.slopes().quadratic.conditional(point.target, point.u[None])
+    return float(plain.log_densities().sum() - found.log_det.sum())
 
 
 def wide_populations(target: SetTarget, u: Array, sizes: Array) -> Array:
@@ -311,48 +282,91 @@ def wide_populations(target: SetTarget, u: Array, sizes: Array) -> Array:
 def search_sets(
     rng: np.random.Generator, target: SetTarget, region: Region, wide: bool
 ) -> SetFindings:
-    centre, n = target.to_x(region.start[None])[0], target.n
-    search = _Search(rng, target, region)
-    point = search.fitted(wide_populations(target, search.start, search.sizes))
-    if not point.heights().sum() > -np.inf:
+    search, n = _Search(rng, _unwrapped(target), region), target.n
+    point, modes = search.fitted(wide_populations(target, search.start, search.sizes)), search.modes
+    if not point.log_densities().sum() > -np.inf:
         raise ValueError("the likelihood overflows at the start: start nearer a fit")
-    target.model.note_best(point.heights().sum(), target.to_x(point.u[None])[0])
+    target.model.note_best(point.log_densities().sum(), target.to_x(point.u[None])[0])
     if wide:
         point = search.through_one_set(point)
         for _ in range(3):
-            if not search.each_set(point, _BATCHES):
+            if not search.each_set(point, SETTINGS.set_batches, modes):
                 break
-            point = search.fitted(point.u)
+            modes.renew(point := search.fitted(point.u), point.sds())
+    point.wrap(search.start)
 
-    search.check_thirds(point)
-    best, others = target.to_x(point.u[None]), search.others
+    def to_x(u: Array | None) -> Array | None:
+        return None if u is None else target.to_x(np.where(np.isnan(u), point.u, u)[None])[0]
+
+    rival = to_x(modes.crowded) if search.rival is None else search.rival
+    copy = to_x(modes.copy) if search.copy is None else search.copy
+    has_other = np.isfinite(others := modes.locations(point))
+    x = target.to_x(np.vstack([point.u, np.where(has_other, others, point.u)]))
+    centre = _centre(target, x)
     if target.transform.periods:
-        centre = target.transform.wrapped(best, centre)[0]
+        x = target.transform.wrapped(x, centre)
         search.target = target = target.with_transform(centre, np.zeros(n))
-        point, others = search.fitted(target.from_x(centre[None])[0]), np.nan * others
-        best = target.to_x(point.u[None])
-    found, residuals, fitted = point.slopes(), residuals_at(target, point.u), _fitted(point)
-    sds, slots = marginal_sds(target, found.stand_in, point.u), target.blocks.slots
-    improper = target.prior.improper() & (sds > _UNBOUNDED * point.sizes)[:n]
+        point = search.fitted(target.from_x(x[:1])[0])
+    best, found = target.to_x(point.u[None])[0], point.slopes()
+    residuals, fitted = residuals_at(target, point.u), _fitted(point)
+    sds, slots = marginal_sds(target, found.quadratic, point.u), target.blocks.slots
+    best_fit.check_priors(target.prior, point.u)
+    rounding = _check_noise(point, found)
+    improper = target.prior.improper() & (sds > SETTINGS.unbounded * point.sizes)[:n]
     improper[slots[:, : target.pooled]] = False
     goodness = goodness_of(target, residuals, region.data, fitted)
     symptoms = symptoms_of(target, None, residuals, region.data, fitted)
-
-    scale = _bound_scales(target, point.u, sds)
+    scale, (low, high) = _bound_scales(target, point.u, sds), target.transform.hard_bounds
+    w = np.clip(target.transform.from_x(x), low + scale / 2, high - scale / 2)
+    search.target = target = replace(target, transform=replace(target.transform, scale=scale))
+    u = target.padded(target.transform.from_w(w))
     if scale.any():
-        low, high = target.transform.hard_bounds
-        w = np.clip(point.u[None, :n], low + scale / 2, high - scale / 2)
-        search.target = target = replace(target, transform=replace(target.transform, scale=scale))
-        point = search.fitted(target.padded(target.transform.from_w(w))[0], _SHORT)
+        point = search.fitted(u[0], SETTINGS.set_iterations)
         found = point.slopes()
+    others = np.where(has_other, u[1:], np.nan)[:, slots]
     return SetFindings(
-        *(centre, scale, point.u, found.stand_in, found.steps, point.sizes, others, search.rival),
-        *(improper, best[0], goodness, symptoms),
+        *(centre, scale, point.u, found.quadratic, found.steps, point.sizes, others, rival),
+        *(improper, best, goodness, symptoms, sds, copy, rounding),
     )
+
+
+def _unwrapped(target: SetTarget) -> SetTarget:
+    """With room for each periodic parameter to pass the ends of its range."""
+    transform, room = target.transform, np.zeros(target.n)
+    room[list(transform.periods)] = list(transform.periods.values())
+    wider = replace(transform, low=transform.low - 2 * room, high=transform.high + 2 * room)
+    return replace(target, transform=wider)
+
+
+def _centre(target: SetTarget, x: Array) -> Array:
+    """Of each periodic range, so that its ends lie in the widest gap between the modes x (K, n)."""
+    centre = x[0].copy()
+    for j, period in target.transform.periods.items():
+        ahead = np.append(np.sort((x[:, j] - x[0, j]) % period), period)
+        i = np.diff(ahead).argmax()
+        centre[j] += (ahead[i] + ahead[i + 1] - period) / 2
+    return centre
+
+
+def _check_noise(point: SetOptimiser, found: Slopes) -> float:
+    """As `best_fit.check_noise`."""
+    target, (sets, slots, shared, *_) = point.target, point.target.blocks
+    likelihood, prior, m = target.likelihood, target.prior, target.m
+    values = np.hstack([point.u[slots][sets], np.tile(point.u[shared], (m, 1))])
+    error = np.finfo(float).eps * root_mean_square(np.abs(found.G[:m] * values).sum(axis=1))
+    best_fit.check_rounding(likelihood, error)
+    if likelihood.noise.integrable and likelihood.parameters:
+        freedom = np.bincount(likelihood.group, 1 - point.leverages(found))
+        scales = target.n - likelihood.parameters + likelihood.link.columns[:, 0]
+        vanishing = likelihood.link.free[:, 0] & (prior.low[scales] < 1e-12 * prior.high[scales])
+        for group in np.flatnonzero(vanishing & (prior.low[scales] > 0) & (freedom < 0.05)):
+            which = " of one of the groups" * (len(freedom) > 1)
+            raise best_fit.too_few_residuals(which, float(np.sum(likelihood.group == group)))
+    return error
 
 
 def _bound_scales(target: SetTarget, u: Array, sds: Array) -> Array:
     """A step in the shared parameters moves every set, so none of those may meet a hard bound."""
     (low, high), own = target.bounds, np.isin(np.arange(len(u)), target.blocks.slots)
-    near = own & (np.minimum(u - low, high - u) < _APART * sds)
+    near = own & (np.minimum(u - low, high - u) < SETTINGS.apart * sds)
     return np.where(near, np.minimum(sds / 2, (high - low) / 8), 0.0)[: target.n]

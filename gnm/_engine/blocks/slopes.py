@@ -1,4 +1,4 @@
-"""A stand-in for every set, from differences that move one parameter of each set in one call."""
+"""A quadratic for every set, from differences that move one parameter of each set in one call."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._density.block_curvature import StandIn
+from ..._density.block_curvature import Quadratic
 from ..._density.set_target import SetTarget
 from ..._types import Array
 
@@ -15,7 +15,7 @@ _WIDEST = 1e4  # sizes: the sd of a parameter that nothing constrains
 
 
 class Slopes(NamedTuple):
-    stand_in: StandIn
+    quadratic: Quadratic
     G: Array  # (rows, L + A) weighted: the derivatives by each set's own, then by the shared
     steps: Array  # (size,) for the next differences
 
@@ -27,16 +27,16 @@ def linearise(
     steps: Array,
     sizes: Array,
     wanted: Array | None = None,
-    bonus: Array | None = None,
+    reml: Array | None = None,
 ) -> Slopes:
     """At one point u, whose rows are F. Only the `wanted` (L + A,) derivatives are taken.
 
-    `bonus` (rows,) is added to the score of each row.
+    `reml` (rows,) is added to the score of each row.
     """
     (sets, slots, shared, *_), L = target.blocks, target.blocks.slots.shape[1]
     weights, misfit = (part[0] for part in target.likelihood.weigh(F[None], F[None, :1]))
-    if bonus is not None:
-        misfit = misfit - bonus / np.where(weights > 0, weights, np.inf)
+    if reml is not None:
+        misfit = misfit - reml / np.where(weights > 0, weights, np.inf)
     of_row, steps = np.resize(sets, len(F)), steps.copy()
     lengths = np.sqrt(np.maximum(target.by_set(misfit[:, None] ** 2)[:, 0], 1))
     groups = [*slots.T, *shared[:, None]]
@@ -63,8 +63,11 @@ def linearise(
             break
 
     own = np.stack([target.by_set(G[:, [i]] * G) for i in range(L)], axis=1)
-    pull, (gradient, curvature) = np.zeros(len(u)), _prior_slopes(target, u, sizes)
-    pull[slots], pull[shared] = -target.by_set(G[:, :L] * misfit[:, None]), -misfit @ G[:, L:]
+    gradient, (of_prior, curvature) = np.zeros(len(u)), _prior_slopes(target, u, sizes)
+    gradient[slots], gradient[shared] = (
+        -target.by_set(G[:, :L] * misfit[:, None]),
+        -misfit @ G[:, L:],
+    )
     blocks = own[:, :, :L] + curvature[slots][:, :, None] * np.eye(L)
     corner = G[:, L:].T @ G[:, L:] + np.diag(curvature[shared])
     scaling, noise, scales = (
@@ -75,8 +78,8 @@ def linearise(
     if noise.scaled:
         slopes = np.nan_to_num(G[scales, L:] / weights[scales, None], posinf=0, neginf=0)
         scaling = slopes.mean(axis=0) * (shared >= (target.model.n or 0))
-    stand_in = StandIn(u, blocks, own[:, :, L:], corner, pull + gradient, curvature, scaling)
-    return Slopes(stand_in, G, steps)
+    quadratic = Quadratic(u, blocks, own[:, :, L:], corner, gradient + of_prior, curvature, scaling)
+    return Slopes(quadratic, G, steps)
 
 
 def _prior_slopes(target: SetTarget, u: Array, sizes: Array) -> tuple[Array, Array]:
@@ -93,18 +96,22 @@ def _prior_slopes(target: SetTarget, u: Array, sizes: Array) -> tuple[Array, Arr
     return gradient, curvature
 
 
-def average(target: SetTarget, parts: list[StandIn], weights: Array) -> StandIn:
-    """One stand-in with the mean curvature and gradient of several, by weights (parts, S)."""
+def average(target: SetTarget, parts: list[Quadratic], weights: Array) -> Quadratic:
+    """One quadratic with the mean curvature and gradient of several, by weights (parts, S)."""
     slots, shares = target.blocks.slots, weights / weights.sum(axis=0)
-    centres, pulls = (np.array([getattr(p, name) for p in parts]) for name in ("centre", "pull"))
-    centre, pull = centres.mean(axis=0), pulls.mean(axis=0)
+    centres, gradients = (
+        np.array([getattr(p, name) for p in parts]) for name in ("centre", "gradient")
+    )
+    centre, gradient = centres.mean(axis=0), gradients.mean(axis=0)
     centre[slots] = np.einsum("ks,ksl->sl", shares, centres[:, slots])
     own = np.einsum("ks,ksij->sij", shares, [part.own for part in parts])
     border = np.einsum("ks,ksij->sij", shares, [part.border for part in parts])
     shift = (shares.T @ (centres - centre)[:, target.blocks.shared])[:, :, None]
-    pull[slots] = np.einsum("ks,ksl->sl", shares, pulls[:, slots]) + (border @ shift)[:, :, 0]
+    gradient[slots] = (
+        np.einsum("ks,ksl->sl", shares, gradients[:, slots]) + (border @ shift)[:, :, 0]
+    )
     corner, prior, scaling = (
         np.mean([getattr(p, name) for p in parts], axis=0)
         for name in ("corner", "prior", "scaling")
     )
-    return StandIn(centre, own, border, corner, pull, prior, scaling)
+    return Quadratic(centre, own, border, corner, gradient, prior, scaling)

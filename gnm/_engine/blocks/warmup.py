@@ -1,4 +1,4 @@
-"""Warm-up for many sets: sweep, fit the stand-ins and the proposals to the draws, and repeat."""
+"""Warm-up for many sets: sweep, fit the quadratics and the proposals to the draws, and repeat."""
 
 from __future__ import annotations
 
@@ -10,19 +10,13 @@ import numpy as np
 
 from ..._approximation.moments import around, fit_draws
 from ..._approximation.set_mixture import fit_sets
-from ..._density.block_curvature import StandIn
+from ..._density.block_curvature import Quadratic
 from ..._density.set_target import SetTarget
-from ..._kernels.sweep import Chains, Moved, Sweep, move_populations
+from ..._kernels.sweep import Moved, SetState, Sweep, move_populations
+from ..._settings import SETTINGS
 from ..._types import Array
 from .search import SetFindings
 from .slopes import average, linearise
-
-_CHECKED = 4  # one in so many steps of the sets tests a pattern of sparsity
-_LINEARISED = 8  # chains
-_ACCEPTANCE = 0.3  # of a short step
-_MOST_REPEATS = 4
-_FITTED_DRAWS = 1500
-_NEAR = 3.0  # sds for each parameter, within which a chain is in the mode of a set's stand-in
 
 
 class WrongPattern(Exception):
@@ -52,25 +46,25 @@ class Tally(NamedTuple):
     @property
     def rates(self) -> Array:
         """The acceptance (2, S + 1) of long and of short trials."""
-        return (self.counts[1::2] + _ACCEPTANCE) / (self.counts[::2] + 1)
+        return (self.counts[1::2] + SETTINGS.short_acceptance) / (self.counts[::2] + 1)
 
 
 def sweeps(
     rng: np.random.Generator,
     target: SetTarget,
     kernel: Sweep,
-    now: Chains,
+    now: SetState,
     tally: Tally,
     count: int,
     thinning: int = 1,
-) -> tuple[Chains, Tally, Array]:
+) -> tuple[SetState, Tally, Array]:
     """The chains after `count` stored sweeps, the new tally, and the points (k, count, size)."""
     tally, points = Tally(*(part.copy() for part in tally)), []
     for i in range(count * thinning):
         for _ in range(kernel.repeats[0]):
             now, moved = kernel.move_sets(rng, target, now)
             tally.add(moved)
-            if not target.blocks.trusted and not i % _CHECKED:
+            if not target.blocks.trusted and not i % SETTINGS.pattern_checks:
                 check_pattern(target, now)
         for _ in range(kernel.repeats[1]):
             now, moved = kernel.move_shared(rng, target, now)
@@ -82,7 +76,7 @@ def sweeps(
     return now, tally, np.stack(points, axis=1)
 
 
-def check_pattern(target: SetTarget, now: Chains) -> None:
+def check_pattern(target: SetTarget, now: SetState) -> None:
     """The chains' points are pieced together from two calls, so a third must give their terms."""
     if not np.allclose(target.terms(now.u), now.terms, rtol=1e-10, atol=1e-4):
         raise WrongPattern
@@ -90,19 +84,19 @@ def check_pattern(target: SetTarget, now: Chains) -> None:
 
 def begin(
     rng: np.random.Generator, target: SetTarget, found: SetFindings, k: int
-) -> tuple[Sweep, Chains]:
+) -> tuple[Sweep, SetState]:
     """The first sweep, from the search's Gaussians, and chains that are drawn from those."""
-    (S, L), u, stand_in = target.blocks.slots.shape, found.u, found.stand_in
-    given = stand_in.conditional(target, u[None])
-    mixture = fit_sets(np.zeros((1, S, L)), np.zeros(S), given.to_z(found.others[None])[0])
+    (S, L), u, quadratic = target.blocks.slots.shape, found.u, found.quadratic
+    given = quadratic.conditional(target, u[None])
+    mixture = fit_sets(np.zeros((1, S, L)), np.zeros(S), _other_modes(target, found, quadratic, u))
     q, A = None, len(target.blocks.shared)
     if len(target.h):
         axes = np.diag(_population_sds(target, u, given.curvature.sd)[target.h])
         if A:
-            axes[:A, :A] = stand_in.solve(target, u, 0 * u)[1].axes[0]
+            axes[:A, :A] = quadratic.solve(target, u, 0 * u)[1].axes[0]
         q = around(u[target.h], axes)
     kernel = Sweep(
-        stand_in, mixture, np.full(S, 0.2), np.ones(S), q, 0.5, 0.5, np.array([1, q is not None])
+        quadratic, mixture, np.full(S, 0.2), np.ones(S), q, 0.5, 0.5, np.array([1, q is not None])
     )
 
     # Each chain starts as far out as the domain lets it.
@@ -113,13 +107,19 @@ def begin(
         if q is not None:
             trial[:, target.h] += spread * rng.standard_normal((len(rows), len(axes))) @ axes.T
         z = spread * np.clip(rng.standard_normal((len(rows), S, L)), -2.5, 2.5)
-        trial[:, target.blocks.slots] = stand_in.conditional(target, trial).to_v(z)
+        trial[:, target.blocks.slots] = quadratic.conditional(target, trial).to_v(z)
         new, (shared, own) = target.terms(trial), target.log_priors(trial)
         good = (new.sum(axis=1) > least) & np.isfinite(shared + own.sum(axis=1))
         points[rows[good]], terms[rows[good]], rows = trial[good], new[good], rows[~good]
         if not len(rows):
             break
-    return kernel, Chains(points, terms)
+    return kernel, SetState(points, terms)
+
+
+def _other_modes(target: SetTarget, found: SetFindings, quadratic: Quadratic, u: Array) -> Array:
+    """(K, S, L) in z."""
+    others = found.others.reshape(-1, *target.blocks.slots.shape)
+    return quadratic.conditional(target, np.tile(u, (len(others), 1))).to_z(others)
 
 
 def _population_sds(target: SetTarget, u: Array, member_sds: Array) -> Array:
@@ -151,23 +151,25 @@ def adapt(
 ) -> Sweep:
     """The sweep for points (k, length, size) that `kernel` has made."""
     slots, (k, length, size) = target.blocks.slots, points.shape
-    stand_in = _averaged(target, found, kernel.stand_in, points[:_LINEARISED, -1])
-    points = points[:, -1 :: -max(1, k * length // _FITTED_DRAWS)]
-    z = np.array([stand_in.conditional(target, chain).to_z(chain[:, slots]) for chain in points])
+    quadratic = _averaged(target, found, kernel.quadratic, points[: SETTINGS.linearised_chains, -1])
+    points = points[:, -1 :: -max(1, k * length // SETTINGS.fitted_sweeps)]
+    z = np.array([quadratic.conditional(target, chain).to_z(chain[:, slots]) for chain in points])
     count, own = k * points.shape[1], ess_per_draw(z).min(axis=1)
-    others = stand_in.conditional(target, stand_in.centre[None]).to_z(found.others[None])[0]
+    others = _other_modes(target, found, quadratic, quadratic.centre)
     mixture = fit_sets(z.reshape(count, *slots.shape), np.maximum(own * count, k / 2), others)
 
     rates, q, repeats = tally.rates, kernel.q, kernel.repeats
     short = np.clip(0.65 - 1.2 * rates[0], 0.05, 0.6)
-    sizes = np.append(kernel.sizes, kernel.shared_size) * np.exp(2 * (rates[1] - _ACCEPTANCE))
+    sizes = np.append(kernel.sizes, kernel.shared_size) * np.exp(
+        2 * (rates[1] - SETTINGS.short_acceptance)
+    )
     if q is not None:
         shared = ess_per_draw(points[:, :, target.h])
         q = fit_draws(
             points.reshape(-1, size)[:, target.h], max(np.median(shared) * count, k / 2), q
         )
         repeats = _balanced(repeats, own.min(), shared.min()) if length > 30 else repeats
-    kernel = replace(kernel, stand_in=stand_in, mixture=mixture, q=q, repeats=repeats)
+    kernel = replace(kernel, quadratic=quadratic, mixture=mixture, q=q, repeats=repeats)
     kernel = replace(kernel, short=short[:-1], sizes=np.minimum(sizes[:-1], 2))
     return replace(kernel, shared_short=float(short[-1]), shared_size=float(min(sizes[-1], 0.8)))
 
@@ -175,19 +177,19 @@ def adapt(
 def _balanced(repeats: Array, own: float, shared: float) -> Array:
     """Give more steps to the slower part, unless both are quick."""
     ratio = math.sqrt((shared / repeats[1]) / (own / repeats[0])) if min(own, shared) < 0.15 else 1
-    return np.clip(np.round([ratio, 1 / ratio]), 1, _MOST_REPEATS).astype(int)
+    return np.clip(np.round([ratio, 1 / ratio]), 1, SETTINGS.most_repeats).astype(int)
 
 
-def _averaged(target: SetTarget, found: SetFindings, old: StandIn, points: Array) -> StandIn:
-    """The mean of the old stand-in, and of new ones at the points that are in its mode."""
+def _averaged(target: SetTarget, found: SetFindings, old: Quadratic, points: Array) -> Quadratic:
+    """The mean of the old quadratic, and of new ones at the points that are in its mode."""
     slots, rows = target.blocks.slots, target.rows(points)
     parts = [
-        linearise(target, u, F, found.steps, found.sizes).stand_in
+        linearise(target, u, F, found.steps, found.sizes).quadratic
         for u, F in zip(points, rows, strict=True)
     ]
     z = old.conditional(target, points).to_z(points[:, slots])
-    near = np.square(z).mean(axis=2) < _NEAR**2
-    near |= np.isnan(found.others).any(axis=1)
+    near = np.square(z).mean(axis=2) < SETTINGS.set_mode_radius**2
+    near |= np.isnan(found.others).reshape(-1, *slots.shape).all(axis=(0, 2))
     weights = np.vstack([np.full(len(slots), len(points) / 2), near])
     new = average(target, [old, *parts], weights)
     centre = new.centre.copy()

@@ -27,7 +27,6 @@ from .exploration import Move
 from .sampling import Cycle, Sampling
 from .warmup import Warmup
 
-_SHORTEST = 64  # steps; the diagnostics of shorter chains mean little
 _FARTHEST = 1000.0  # the shortfall of a run that has no ESS at all
 
 
@@ -149,7 +148,7 @@ class DenseEngine(SamplingEngine):
             first_call -= len(walk.visited.u)
         # The first check comes early in a long run, since the prediction may be too good.
         goal = min(job.ess / cycle.ess, 6 * warm.size / cycle.calls) / k
-        goal = self.stage.kept + max(_SHORTEST, 0 if found.improper.any() else goal)
+        goal = self.stage.kept + max(SETTINGS.shortest_chain, 0 if found.improper.any() else goal)
         now = Sampling(walk.end, walk.trials, even(goal), cycle.ess, first_call, taken, accepted)
         self._update(cycle=cycle, sampling=now)
 

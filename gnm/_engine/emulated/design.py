@@ -10,13 +10,12 @@ import numpy as np
 from ..._approximation.sample import WeightedSample
 from ..._density.target import Target
 from ..._model.model import Model
+from ..._settings import SETTINGS
 from ..._types import Array
 from ..dense.run import DenseEngine
 
 _DRAWS, _TRIALS, _TAILS = 400, 3000, 300
 _WIDENING = (1.0, 1.6, 2.5)  # of the trials that look for the tails
-_POWER = 0.35  # the tails are drawn from p to this power
-DEEPEST = 12.0  # below the posterior's usual log p, a point holds no mass
 
 
 class Pool(NamedTuple):
@@ -24,18 +23,20 @@ class Pool(NamedTuple):
 
     x: Array  # (P, n) the draws, then the tails
     draws: int
-    heights: Array  # sorted log p of the draws
+    log_p: Array  # of the draws, sorted
     centre: Array
     sd: Array
 
-    def slack(self, x: Array, log_p: Array) -> Array:
+    def tolerance(self, x: Array, log_p: Array) -> Array:
         """1 in the bulk. It grows as the mass below a point shrinks, unless that is far out."""
-        count, median = len(self.heights), np.median(self.heights)
-        depth = -np.log((np.searchsorted(self.heights, log_p) + 1) / (count + 1))
-        depth += 0.8 * np.clip(self.heights[0] - log_p, 0, 1e4)
+        count, median = len(self.log_p), np.median(self.log_p)
+        depth = -np.log((np.searchsorted(self.log_p, log_p) + 1) / (count + 1))
+        depth += 0.8 * np.clip(self.log_p[0] - log_p, 0, 1e4)
         far = (np.abs(x - self.centre) / self.sd).max(axis=1)
-        slack = 1 + np.maximum(depth - 1.5, 0) ** 2 / 2
-        return np.maximum(slack / np.clip(far / 2, 1, np.where(log_p > median - DEEPEST, 10, 1)), 1)
+        tolerance = 1 + np.maximum(depth - 1.5, 0) ** 2 / 2
+        return np.maximum(
+            tolerance / np.clip(far / 2, 1, np.where(log_p > median - SETTINGS.deepest, 10, 1)), 1
+        )
 
 
 def log_density(target: Target, x: Array) -> Array:
@@ -45,11 +46,11 @@ def log_density(target: Target, x: Array) -> Array:
 def stored_pool(rng: np.random.Generator, draws: Array, top: float) -> Pool:
     """From draws (N, n) alone, whose log densities are those of a Gaussian that peaks at `top`."""
     x, n = rng.permutation(draws)[:_DRAWS], draws.shape[1]
-    heights = np.sort(top - rng.chisquare(n, len(x)) / 2)
+    levels = np.sort(top - rng.chisquare(n, len(x)) / 2)
     return Pool(
         np.vstack([x, draws[draws.argmin(axis=0)], draws[draws.argmax(axis=0)]]),
         len(x),
-        heights,
+        levels,
         x.mean(axis=0),
         x.std(axis=0) + 1e-300,
     )
@@ -65,7 +66,7 @@ def pool_of(rng: np.random.Generator, run: DenseEngine, plain: Target) -> Pool:
     centre, sd = draws.mean(axis=0), draws.std(axis=0) + 1e-300
     extremes = draws[np.append(draws.argmin(axis=0), draws.argmax(axis=0))]
     draws = rng.permutation(draws)[:_DRAWS]
-    heights = np.sort(log_density(plain, draws))
+    levels = np.sort(log_density(plain, draws))
 
     # The tails include places that the emulator takes for failures, since it may be wrong.
     emulator = target.model.function
@@ -75,7 +76,9 @@ def pool_of(rng: np.random.Generator, run: DenseEngine, plain: Target) -> Pool:
     log_q = warm.q.log_density(u)
     u = middle + (u - middle) * np.resize(_WIDENING, _TRIALS)[:, None]
     log_p = replace(target, model=model).density(u).log_p
-    log_w = np.where(log_p > heights[0] - 2 * DEEPEST, _POWER * log_p - log_q / 2, -np.inf)
+    log_w = np.where(
+        log_p > levels[0] - 2 * SETTINGS.deepest, SETTINGS.tail_power * log_p - log_q / 2, -np.inf
+    )
     weights = (
         np.exp(np.minimum(log_w - np.sort(log_w)[-20], 0))
         if np.isfinite(log_w).sum() > 20
@@ -87,4 +90,4 @@ def pool_of(rng: np.random.Generator, run: DenseEngine, plain: Target) -> Pool:
             np.unique(WeightedSample(u, log_p, weights, weights).resample(rng, _TAILS), axis=0)
         )
     x = np.vstack([draws, extremes, target.to_x(np.vstack(tails))])
-    return Pool(x, len(draws), heights[np.isfinite(heights)], centre, sd)
+    return Pool(x, len(draws), levels[np.isfinite(levels)], centre, sd)

@@ -11,17 +11,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._model.functions import Output
+from ..._settings import SETTINGS
 from ..._types import Array
-from .kriging import Frame, Kriging, Shape, distinct, squared_distances, tune
-
-_NEGLIGIBLE = 1e-3  # noise sds, that the dropped components may hold at any point
+from .kriging import Coordinates, Kriging, Shape, distinct, squared_distances, tune
 
 
 @dataclass(frozen=True)
 class Domain:
     """Where the model works: the sign of an interpolant between 1 there and -1 at its failures."""
 
-    frame: Frame
+    coordinates: Coordinates
     points: Array
     coefficients: Array
 
@@ -31,14 +30,16 @@ class Domain:
 
     @classmethod
     def fit(cls, pool: Array, x: Array, worked: Array) -> Domain:
-        frame = Frame.of(Shape.first(x.shape[1])._replace(rotated=True), pool)
-        rows = cls._row(t := frame(x), t)
+        coordinates = Coordinates.of(Shape.first(x.shape[1])._replace(rotated=True), pool)
+        rows = cls._row(t := coordinates(x), t)
         border = np.hstack([rows[:, len(t) :].T, np.zeros((x.shape[1] + 1,) * 2)])
         signs = np.append(np.where(worked, 1.0, -1.0), np.zeros(len(border)))
-        return cls(frame, t, np.linalg.lstsq(np.vstack([rows, border]), signs, rcond=1e-12)[0])
+        return cls(
+            coordinates, t, np.linalg.lstsq(np.vstack([rows, border]), signs, rcond=1e-12)[0]
+        )
 
     def __call__(self, x: Array) -> Array:
-        return self._row(self.frame(x), self.points) @ self.coefficients
+        return self._row(self.coordinates(x), self.points) @ self.coefficients
 
 
 def _link(f: Array, domain: tuple[float, float]) -> Array:
@@ -65,7 +66,7 @@ class Emulator:
         cls,
         x: Array,
         f: Array,
-        slack: Array,
+        tolerance: Array,
         pool: Array,
         weights: Array,
         limits: tuple[float, float],
@@ -81,22 +82,22 @@ class Emulator:
         if not worked.all():
             domain = Domain.fit(pool, x, worked)
         rows = np.flatnonzero(worked)[distinct(x[worked], pool)]
-        x, f, slack = x[rows], f[rows], slack[rows]
+        x, f, tolerance = x[rows], f[rows], tolerance[rows]
         # A link would bend a curve that is near linear, so it is kept for those near their limit.
         near = (
-            np.ptp(f[slack < 10], axis=0) > np.minimum(f[0] - limits[0], limits[1] - f[0])
+            np.ptp(f[tolerance < 10], axis=0) > np.minimum(f[0] - limits[0], limits[1] - f[0])
         ).any()
         if linked := bool(near and np.isfinite(_link(f, limits)).all() and (f > 1e-30).all()):
             weights = weights * f[0] * (1 if limits[1] == np.inf else 1 - f[0])
             f = _link(f, limits)
         weights = np.maximum(weights, 1e-6 * weights.max())
         y = (f - f[0]) * weights
-        _, sizes, basis = np.linalg.svd(y / slack[:, None], full_matrices=False)
-        basis = basis[: max(1, np.count_nonzero(sizes > _NEGLIGIBLE))]
+        _, sizes, basis = np.linalg.svd(y / tolerance[:, None], full_matrices=False)
+        basis = basis[: max(1, np.count_nonzero(sizes > SETTINGS.dropped_components))]
         y, positive = y @ basis.T, (x.min(axis=0) > 0) & (lowest >= 0) & (pool.min(axis=0) > 0)
-        shape = tune(shape, pool, x, y, slack, positive, turn)
+        shape = tune(shape, pool, x, y, tolerance, positive, turn)
         return cls(
-            Kriging.fit(shape, pool, x, y, slack), f[0], basis / weights, domain, limits, linked
+            Kriging.fit(shape, pool, x, y, tolerance), f[0], basis / weights, domain, limits, linked
         )
 
     def __call__(self, x: Array, jacobian: bool = False, m: int | None = None) -> Output:

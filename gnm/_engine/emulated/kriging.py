@@ -35,7 +35,7 @@ class Shape(NamedTuple):
         return cls(np.full(n, 8.0), np.zeros(n, bool))
 
 
-class Frame(NamedTuple):
+class Coordinates(NamedTuple):
     """Coordinates in which the posterior has unit size."""
 
     logarithmic: Array
@@ -43,7 +43,7 @@ class Frame(NamedTuple):
     axes: Array
 
     @classmethod
-    def of(cls, shape: Shape, pool: Array) -> Frame:
+    def of(cls, shape: Shape, pool: Array) -> Coordinates:
         t = np.where(shape.logarithmic, np.log(pool), pool)
         centre, sd = t.mean(axis=0), t.std(axis=0) + np.spacing(np.abs(t).max(axis=0))
         axes = np.diag(1 / sd)
@@ -78,24 +78,24 @@ def _terms(shape: Shape, t: Array) -> Array:
 
 class Kriging(NamedTuple):
     shape: Shape
-    frame: Frame
-    points: Array  # (N, n) in the frame
+    coordinates: Coordinates
+    points: Array  # (N, n) in the coordinates
     coefficients: Array  # (N + terms, outputs)
     inverse: Array  # of A
 
     @classmethod
-    def fit(cls, shape: Shape, pool: Array, x: Array, y: Array, slack: Array) -> Kriging:
-        """`slack` (N,) is how many times the error may be larger at each point."""
-        frame = Frame.of(shape, pool)
-        t = frame(x)
+    def fit(cls, shape: Shape, pool: Array, x: Array, y: Array, tolerance: Array) -> Kriging:
+        """`tolerance` (N,) is how many times the error may be larger at each point."""
+        coordinates = Coordinates.of(shape, pool)
+        t = coordinates(x)
         terms = _terms(shape, t)
-        K = _kernel(shape, t, t) + np.diag(shape.nugget * slack**2)
+        K = _kernel(shape, t, t) + np.diag(shape.nugget * tolerance**2)
         # A vague prior on the polynomial lets it have more terms than there are points.
         A = np.block([[K, terms], [terms.T, -1e-9 * np.eye(terms.shape[1])]])
         inverse = np.linalg.inv(A)
         return cls(
             shape,
-            frame,
+            coordinates,
             t,
             np.linalg.solve(A, np.vstack([y, np.zeros((terms.shape[1], y.shape[1]))])),
             inverse,
@@ -105,16 +105,16 @@ class Kriging(NamedTuple):
         return np.hstack([_kernel(self.shape, t, self.points), _terms(self.shape, t)])
 
     def __call__(self, x: Array) -> Array:
-        return self._row(self.frame(x)) @ self.coefficients
+        return self._row(self.coordinates(x)) @ self.coefficients
 
     def left_out(self) -> Array:
         """The length (N,) of each point's error in a fit without it."""
         N = len(self.points)
         return np.linalg.norm(self.coefficients[:N], axis=1) / np.abs(self.inverse.diagonal()[:N])
 
-    def most_uncertain(self, x: Array, slack: Array, count: int) -> list[int]:
-        """Each is where the error would be largest, against its slack, given those before it."""
-        t = self.frame(x)
+    def most_uncertain(self, x: Array, tolerance: Array, count: int) -> list[int]:
+        """Each has the largest error for its tolerance, given those before it."""
+        t = self.coordinates(x)
         rows = self._row(t)
         covariance = _kernel(self.shape, t, t) - rows @ self.inverse @ rows.T
         # Rounding may swamp the variance of a very smooth kernel, so distance counts a little too.
@@ -124,7 +124,7 @@ class Kriging(NamedTuple):
         for _ in range(min(count, len(x))):
             variance = np.maximum(covariance.diagonal(), 0) + floor * gaps
             variance[chosen] = -1
-            chosen.append(i := int(np.nanargmax(np.nan_to_num(variance / slack**2, nan=-1))))
+            chosen.append(i := int(np.nanargmax(np.nan_to_num(variance / tolerance**2, nan=-1))))
             if covariance[i, i] > 0:
                 covariance = covariance - np.outer(covariance[i], covariance[i]) / covariance[i, i]
             gaps = np.minimum(gaps, squared_distances(t, t[[i]])[:, 0])
@@ -133,7 +133,7 @@ class Kriging(NamedTuple):
 
 def distinct(x: Array, pool: Array) -> Array:
     """The rows that are not next to an earlier one, as the points of a difference are."""
-    t = Frame.of(Shape.first(x.shape[1])._replace(rotated=True), pool)(x)
+    t = Coordinates.of(Shape.first(x.shape[1])._replace(rotated=True), pool)(x)
     return np.flatnonzero(~np.tril(squared_distances(t, t) < _DUPLICATE**2, -1).any(axis=1))
 
 
@@ -162,15 +162,15 @@ def _neighbours(shape: Shape, move: int, positive: Array) -> Iterator[Shape]:
 
 
 def tune(
-    shape: Shape, pool: Array, x: Array, y: Array, slack: Array, positive: Array, turn: int
+    shape: Shape, pool: Array, x: Array, y: Array, tolerance: Array, positive: Array, turn: int
 ) -> Shape:
     """A better shape, by a search of one respect after another. `turn` says where that begins."""
     rows = (
-        np.sort(np.argsort(slack, kind="stable")[:_MOST_TUNED])
+        np.sort(np.argsort(tolerance, kind="stable")[:_MOST_TUNED])
         if len(x) <= _MOST_TUNED
         else np.arange(len(x))[-_MOST_TUNED:]
     )
-    x, y, slack, n = x[rows], y[rows], slack[rows], x.shape[1]
+    x, y, tolerance, n = x[rows], y[rows], tolerance[rows], x.shape[1]
     if y.shape[1] > 12:  # the leading components decide
         y = np.column_stack([y[:, :11], y[:, 11:].sum(axis=1)])
 
@@ -178,10 +178,10 @@ def tune(
         if shape.quadratic and len(x) < (n + 1) * (n + 2) * 0.7:
             return math.inf
         try:
-            errors = Kriging.fit(shape, pool, x, y, slack).left_out() / slack
+            errors = Kriging.fit(shape, pool, x, y, tolerance).left_out() / tolerance
         except np.linalg.LinAlgError:
             return math.inf
-        value = float(np.average(np.hypot(errors, _HARMLESS) ** 0.5, weights=slack**-0.5))
+        value = float(np.average(np.hypot(errors, _HARMLESS) ** 0.5, weights=tolerance**-0.5))
         return value if math.isfinite(value) else math.inf
 
     shape = shape._replace(logarithmic=shape.logarithmic & positive)

@@ -32,23 +32,18 @@ from ..dense.run import DenseEngine
 from ..engine import OPTIMISING, BestFit, Engine, Job
 from ..outcomes import Code, Judgement, Remark, Status, remark
 from ..record import MoveUse
-from .design import DEEPEST, Pool, log_density, pool_of, stored_pool
+from .design import Pool, log_density, pool_of, stored_pool
 from .emulator import Emulator
 from .kriging import Shape
 from .ledger import Ledger
 
-_ROUGH_ESS, _ROUGH_CALLS, _FINAL_CALLS = 300, 15_000, 100  # the last for each effective draw
 _DESCENT = ROUGH._replace(gain=0.3)
-_SCREENING = 100  # calls for each parameter
-_MOST_POINTS = 2000  # that the emulator is fitted to
-_GROWTH = 0.12  # a batch is this share of the calls so far, at least
-_RUNAWAY = 1e4  # times the first width of the posterior
 
 
 class Check(NamedTuple):
     """Of fresh calls."""
 
-    errors: Array  # in log p, each over its slack
+    errors: Array  # in log p, each over its tolerance
     at_draws: Array  # the plain errors at draws of the posterior
     misplaced: int  # draws at which the true model failed
 
@@ -178,7 +173,9 @@ class EmulatedEngine(Engine):
             descend(target, starts, scales, _DESCENT)
         elif job.starts is None and self._poor(found):
             true, self.screened = job.target.model, True
-            true.limit = true.calls + min((job.max_calls - true.calls) / 2, _SCREENING * self.n)
+            true.limit = true.calls + min(
+                (job.max_calls - true.calls) / 2, SETTINGS.frugal_screening * self.n
+            )
             with contextlib.suppress(OutOfCalls):
                 screen(self.rng, target, job.region, found, scales)
             true.limit = job.max_calls
@@ -207,11 +204,11 @@ class EmulatedEngine(Engine):
         n, pool = self.n, self._first_pool(best)
         self.target.model.evaluate(pool.x[-(2 * n + 4 + n * n // 2) :], False)
         shape, first, turn = Shape.first(n), pool.sd[:n], 0
-        while not (pool.sd[:n] > _RUNAWAY * first).any():
+        while not (pool.sd[:n] > SETTINGS.endless * first).any():
             emulator, box, starts = self._emulator(pool, shape, turn := turn + 1)
             shape, size = (
                 emulator.kriging.shape,
-                max(2 * n + 4, int(_GROWTH * len(emulator.kriging.points))),
+                max(2 * n + 4, int(SETTINGS.batch_growth * len(emulator.kriging.points))),
             )
             self.check = None
             pool, plain = self._sample(emulator, box, starts, None)
@@ -244,7 +241,7 @@ class EmulatedEngine(Engine):
         mirrored = edge[cut]
         mirrored[np.arange(cut.sum()), cut] = low[cut] + high[cut] - edge.diagonal()[cut]
         log_p = _true_density(self.target, mirrored)
-        return bool(log_p.max() > pool.heights[-1] - self.n / 2 - DEEPEST)
+        return bool(log_p.max() > pool.log_p[-1] - self.n / 2 - SETTINGS.deepest)
 
     def _first_pool(self, best: Optima) -> Pool:
         """From Laplace's Gaussian, no wider than the parameters themselves."""
@@ -262,8 +259,8 @@ class EmulatedEngine(Engine):
                 u, low + 1e-3 * np.minimum(sd, high - low), high - 1e-3 * np.minimum(sd, high - low)
             )
         )
-        heights = np.sort(best.log_p[0] - (z[:300] ** 2).sum(axis=1) / 2)
-        return Pool(x, 300, heights, x[:300].mean(axis=0), x[:300].std(axis=0) + 1e-300)
+        levels = np.sort(best.log_p[0] - (z[:300] ** 2).sum(axis=1) / 2)
+        return Pool(x, 300, levels, x[:300].mean(axis=0), x[:300].std(axis=0) + 1e-300)
 
     def _emulator(
         self, pool: Pool, shape: Shape, turn: int
@@ -272,11 +269,11 @@ class EmulatedEngine(Engine):
         target, n, (x, f) = self.target, self.n, self.ledger.entries
         x = np.hstack([x, np.tile(np.median(pool.x[: pool.draws, n:], axis=0), (len(x), 1))])
         log_p = _true_density(target, x)
-        # Heights count from the best true call, since the last emulator may have been far off.
-        pool = pool._replace(heights=pool.heights + min(log_p.max() - pool.heights[-1] + n / 4, 0))
+        # Measure from the best true call, since the last emulator may have been far off.
+        pool = pool._replace(log_p=pool.log_p + min(log_p.max() - pool.log_p[-1] + n / 4, 0))
         order = np.argsort(-log_p, kind="stable")
         x, f, log_p = x[order], f[order], log_p[order]
-        high = log_p > log_p[0] - n / 2 - DEEPEST
+        high = log_p > log_p[0] - n / 2 - SETTINGS.deepest
         reach = np.vstack([pool.x, x[high]])
         w = target.transform.from_x(reach)
         w = w[np.isfinite(w).all(axis=1)]
@@ -288,12 +285,14 @@ class EmulatedEngine(Engine):
             np.maximum(reach.min(axis=0) - x, x - reach.max(axis=0))
             / (np.ptp(reach, axis=0) + 1e-300)
         )[:, :n].max(axis=1)
-        rows = np.flatnonzero(beyond < 1)[:_MOST_POINTS]
-        slack = np.minimum(pool.slack(x, log_p), 10 + np.sqrt(np.clip(log_p[0] - log_p, 0, 1e8)))
+        rows = np.flatnonzero(beyond < 1)[: SETTINGS.most_true_calls]
+        tolerance = np.minimum(
+            pool.tolerance(x, log_p), 10 + np.sqrt(np.clip(log_p[0] - log_p, 0, 1e8))
+        )
         weights, limits = _units(target, x[:1], f[:1])
         mapped = np.isin(np.arange(target.n), list(target.transform.quantiles))
         lowest = np.maximum(self.job.prior.low, np.where(mapped, -np.inf, box[0]))[:n]
-        calls = x[rows, :n], f[rows], slack[rows]
+        calls = x[rows, :n], f[rows], tolerance[rows]
         emulator = Emulator.fit(*calls, reach[:, :n], weights, limits, lowest, shape, turn)
         emulator = replace(emulator, raises=bool(self.job.problem.model.raised))
         starts, good = [0], np.flatnonzero(log_p > log_p[0] - n / 2 - 4)
@@ -306,8 +305,10 @@ class EmulatedEngine(Engine):
         self, emulator: Emulator, box: tuple[Array, Array], starts: Array, ess: int | None
     ) -> tuple[Pool, Target]:
         """Run the dense engine on the emulator, with the box for bounds; roughly with no `ess`."""
-        calls = (_FINAL_CALLS * max(ess, 2000) if ess else _ROUGH_CALLS) * (1 + self.n // 4)
-        ess = ess or _ROUGH_ESS
+        calls = (SETTINGS.emulated_calls * max(ess, 2000) if ess else SETTINGS.rough_calls) * (
+            1 + self.n // 4
+        )
+        ess = ess or SETTINGS.rough_ess
         job, transform = self.job, self.target.transform
         low, high = np.maximum(transform.low, box[0]), np.minimum(transform.high, box[1])
         prior = replace(job.prior, transform=replace(transform, low=low, high=high, periods={}))
@@ -339,16 +340,19 @@ class EmulatedEngine(Engine):
         model = Model(replace(emulator, domain=None), n)
         model.m = plain.model.m
         expected = log_density(replace(plain, model=model), pool.x)
-        slack, rows = pool.slack(pool.x, expected), np.flatnonzero(fresh & np.isfinite(expected))
+        tolerance, rows = (
+            pool.tolerance(pool.x, expected),
+            np.flatnonzero(fresh & np.isfinite(expected)),
+        )
         drawn = rows[rows < pool.draws][: -(-size // 3)]
         rest, edge = np.setdiff1d(rows, drawn), np.zeros(0, int)
         if emulator.domain is not None:  # the edge of the domain is found by bisection
-            doubt = np.abs(emulator.domain(pool.x[rest, :n])) + (slack[rest] > 3)
+            doubt = np.abs(emulator.domain(pool.x[rest, :n])) + (tolerance[rest] > 3)
             edge = rest[np.argsort(doubt)[: min(size // 3, np.count_nonzero(doubt < 0.6))]]
             rest = np.setdiff1d(rest[emulator.domain(pool.x[rest, :n]) > 0], edge)
         unsure = rest[
             emulator.kriging.most_uncertain(
-                pool.x[rest, :n], slack[rest], size - len(drawn) - len(edge)
+                pool.x[rest, :n], tolerance[rest], size - len(drawn) - len(edge)
             )
         ]
         rows = np.concatenate([drawn, unsure, edge])
@@ -357,8 +361,8 @@ class EmulatedEngine(Engine):
         at_draws = errors[: len(drawn)][worked[: len(drawn)]]
         errors -= np.median(at_draws) if len(at_draws) > 4 else 0
         errors = np.where(errors < 0, np.expm1(errors), errors)  # no more than all the mass is lost
-        slack = np.minimum(slack[rows], pool.slack(pool.x[rows], found))
-        return Check((errors / slack)[worked], at_draws, len(drawn) - len(at_draws))
+        tolerance = np.minimum(tolerance[rows], pool.tolerance(pool.x[rows], found))
+        return Check((errors / tolerance)[worked], at_draws, len(drawn) - len(at_draws))
 
 
 def _true_density(target: Target, x: Array) -> Array:
