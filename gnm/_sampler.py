@@ -398,6 +398,18 @@ class sampler:
             raise ValueError(f"{method} needs draws, and there are none: call sample first")
         return self.draws
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {"attributes": vars(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "attributes" in state:
+            vars(self).update(state["attributes"])
+        else:
+            from ._results.released import sampler_state
+
+            self._function, self._chains, self._file = sampler_state(state)
+            self._x_0, self._seeded = state["_x_0"], state.get("_seeded", True)
+
 
 def _starts(x_0: ArrayLike, chains: int) -> Array:
     x = _checks.real_array("x_0", x_0)

@@ -547,13 +547,19 @@ class Posterior:
         return {"record": self._record, "model": pack((self._term, self._evidence))}
 
     def __setstate__(self, state: Any) -> None:
-        self._record, model = state["record"], unpack(state["model"])
-        if model is DROPPED:
+        if isinstance(state, tuple):
+            from .released import posterior_state
+
+            self._record, self._term, self._evidence, dropped = posterior_state(*state)
+        else:
+            self._record, model = state["record"], unpack(state["model"])
+            dropped = model is DROPPED
+            self._term, self._evidence = (None, None) if dropped or model is None else model
+        if dropped:
             warn(
                 "the pickled result has opened without its model, which needs the version of "
                 "Python and the modules that it was pickled with. The draws are whole"
             )
-        self._term, self._evidence = (None, None) if model in (None, DROPPED) else model
 
 
 def _read_only(array: Array) -> Array:
