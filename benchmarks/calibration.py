@@ -2,14 +2,15 @@
 
     python -m benchmarks.calibration --jobs 2 --out runs.jsonl
     python -m benchmarks.calibration --report runs.jsonl --part tuning --failures --by-model
-    python -m benchmarks.calibration --settings rough none --datasets 2
+    python -m benchmarks.calibration --settings fair rough none --datasets 2
     python -m benchmarks.calibration --emcee --datasets 1
 
 The settings:
 
     guess   bounds, and p0 off by up to 10% or three posterior sds, whichever is less
     bounds  bounds and no p0
-    rough   no bounds, and each value of p0 off by a factor of up to two
+    fair    the same p0, with no bounds and no sigma
+    rough   no bounds and no sigma, and each value of p0 off by a factor of up to two
     none    the function and the data alone
 
 To look at one fit, `run("sinusoid", 3, "bounds")` gives its post, case, p0 and reference.

@@ -12,7 +12,7 @@ from benchmarks.models import MODELS
 from benchmarks.models.model import Array, Model
 
 DATASETS = 10
-SETTINGS = ("guess", "bounds", "rough", "none")
+SETTINGS = ("guess", "bounds", "fair", "rough", "none")
 BOUNDED = SETTINGS[:2]
 CHUNK_VALUES = 24_000  # Predictions made at once: few enough to stay in the cache.
 
@@ -70,6 +70,7 @@ class Case:
 
     def p0(self, setting: str) -> Array | None:
         """The start that a setting gives."""
+        setting = "guess" if setting == "fair" else setting
         rng = generator(self.model.name, self.dataset, setting)
         shift = rng.uniform(-1, 1, self.model.size)
         if setting == "rough":
@@ -83,10 +84,8 @@ class Case:
 
     def arguments(self, setting: str) -> dict[str, Any]:
         """What a setting passes to `gnm.fit` beyond the function and the data."""
-        if setting == "none":
-            return {}
-        bounds = self.bounds if setting in BOUNDED else None
-        return {"p0": self.p0(setting), "sigma": self.sigma, "bounds": bounds}
+        known = {"sigma": self.sigma, "bounds": self.bounds} if setting in BOUNDED else {}
+        return {"p0": self.p0(setting), **known}
 
     def _local_sd(self) -> Array:
         """Posterior standard deviations of the model linearised at the truth."""

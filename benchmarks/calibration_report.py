@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -41,10 +42,11 @@ def _failure(r: Record) -> str | None:
     if "error" in r or r["setting"] == "emcee":
         return r.get("error")
     if r["setting"] not in BOUNDED:
-        if r["converged"] and _best_fit(r):
-            return None
+        if r["converged"] and _best_fit(r) and np.mean(r["covered"]) > 0.5:
+            return "a poor mean in silence" if r["silent_mean"] else None
         state = "silent" if _silently_poor(r) else "warned" if r["converged"] else "unconverged"
-        return f"{state}, chi-square {r['chi_square_excess']:+.4g} beside the best fit"
+        covered = f", {np.mean(r['covered']):.0%} covered" if r["converged"] else ""
+        return f"{state}, chi-square {r['chi_square_excess']:+.4g} beside the best fit{covered}"
     if "truth_excess" not in r:
         return "unconverged, no draws"
     if r["converged"] and not r["wrong"]:
@@ -110,16 +112,18 @@ def _silently_poor(r: Record) -> bool:
 
 
 def _print_searches(setting: str, groups: list[Group]) -> None:
-    header = ["Models", "Fitter", "Runs", "Best fit", "Poor in silence", "Unconverged"]
-    header += ["Exceptions", "Median calls", "95th percentile"]
+    header = ["Models", "Fitter", "Runs", "Converged", "95% covers", "With open ends", "Best fit"]
+    header += ["Poor in silence", "Exceptions", "Median calls", "95th percentile"]
     rows = [
         [
             label,
             fitter,
             len(records),
+            f"{np.mean([r.get('converged', False) for r in records]):.1%}",
+            f"{coverage(records):.1%}",
+            sum(bool(r.get("open_ends")) for r in records),
             f"{np.mean([_best_fit(r) for r in records]):.0%}",
             sum(map(_silently_poor, records)),
-            sum(not r.get("converged", True) for r in records),
             sum("error" in r for r in records),
             _percentile(records, "calls", 50),
             _percentile(records, "calls", 95),
@@ -128,6 +132,16 @@ def _print_searches(setting: str, groups: list[Group]) -> None:
         for fitter, records in (("gnm", ours), ("curve_fit", [r["curve_fit"] for r in ours]))
     ]
     print_table(setting, header, rows)
+    every = [r for label, records in groups if label in ("Tuning", "Set aside") for r in records]
+    correct = [r for r in every if r.get("converged") and _best_fit(r)]
+    notes = Counter(kind for r in correct for kind in r["notes"])
+    print(f"False notes in {len(correct)} correct fits: {dict(notes) or 'none'}.")
+    print(f"Poor means in silence: {sum(r.get('silent_mean', 0) for r in every)}.")
+
+
+def coverage(records: Sequence[Record]) -> float:
+    """The share of the truths in the intervals of the runs that converged."""
+    return float(np.mean([flag for r in records if r.get("converged") for flag in r["covered"]]))
 
 
 def _print_races(groups: list[Group]) -> None:

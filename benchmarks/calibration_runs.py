@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import time
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import stats
 from scipy.optimize import curve_fit, least_squares
 
 import gnm
@@ -22,6 +24,16 @@ Record = dict[str, Any]
 
 SMALL = 6  # The most parameters that a small model has.
 CHI_SQUARE_SLACK = 1.0
+# Words of the notes that are false of a correct fit to these data.
+NOTES = {
+    "structure": "have structure",
+    "outlier": "outlier",
+    "growing": "grows with the signal",
+    "counts": "look like counts",
+    "constant": "better than a constant",
+    "rounding": "double precision",
+    "cut off": "cut off",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +71,32 @@ class Run:
             "warnings": self.warnings,
         }
         if self.setting not in BOUNDED:
-            return result | {"chi_square_excess": chi_square_excess(self.case, self.post.mode)}
+            return result | self._usefulness()
         return result | (self._accuracy() if self.post.draws.size else {})
+
+    def _usefulness(self) -> Record:
+        post, case = self.post, self.case
+        result: Record = {"chi_square_excess": chi_square_excess(case, post.mode)}
+        if not post.converged:
+            return result
+        low, high = post.summary().to_pandas().loc[post.names, ["2.5%", "97.5%"]].to_numpy().T
+        text, size = " ".join(str(post).split()), case.model.size
+        notes = {kind for kind, words in NOTES.items() if words in text}
+        truth = case.model.f(case.model.x, *case.truth)
+        if (
+            np.sum(real_parts(truth - truth.mean()) ** 2)
+            < 3 * (10 + 4 * size) * case.model.noise**2
+        ):
+            notes.discard("constant")  # so weak a signal is hardly better than one
+        with np.errstate(all="ignore"):
+            best, mean = (np.sum(case.residuals(x) ** 2) for x in (post.mode, post.mean))
+        poor_mean = not mean - best < (size + 20) * best / (len(real_parts(truth)) - size)
+        return result | {
+            "covered": covered(case, post.mode, low, high),
+            "open_ends": post.open_ends,
+            "notes": sorted(notes),
+            "silent_mean": bool(poor_mean and not (self.warnings and "Converged, but" in text)),
+        }
 
     def _accuracy(self) -> Record:
         draws, model, z = self.draws, self.case.model, self.z_scores()
@@ -93,6 +129,16 @@ def run(name: str, dataset: int = 0, setting: str = "guess", seed: int = 0, **op
     return Run(post, case, setting, arguments.get("p0"), load_reference(case.key), seconds, raised)
 
 
+def covered(case: Case, point: Array, low: Array, high: Array) -> list[bool]:
+    """Which intervals hold the truth, or else the copy of it that a descent from `point` finds."""
+    model, truths = case.model, [case.truth]
+    exact = replace(case, y=model.f(model.x, *case.truth))
+    with np.errstate(all="ignore"), contextlib.suppress(ValueError):
+        copy = least_squares(exact.residuals, point, x_scale="jac", max_nfev=300)
+        truths += [copy.x] * bool(copy.cost < 1e-8)
+    return max((((low <= x) & (x <= high)).tolist() for x in truths), key=sum)
+
+
 def chi_square_excess(case: Case, point: Array) -> float:
     """How far chi-square at a point lies above that of a descent from the truth."""
     with np.errstate(all="ignore"):
@@ -102,18 +148,20 @@ def chi_square_excess(case: Case, point: Array) -> float:
 
 
 def curve_fit_scores(case: Case, setting: str) -> Record:
-    """The scores of SciPy's `curve_fit` from the same start. Returning counts as converging."""
+    """The scores of SciPy's `curve_fit` from the same start. Error bars count as converging."""
     model, p0, y = case.model, case.p0(setting), real_parts(case.y)
     meter = common.Meter(lambda point: real_parts(model.f(model.x, *point)))
     start = np.ones(model.size) if p0 is None else p0
     with warnings.catch_warnings(record=True) as caught, np.errstate(all="ignore"):
         warnings.simplefilter("always")
         try:
-            point, _ = curve_fit(lambda _, *p: meter(np.array(p)), model.x, y, start)
+            point, covariance = curve_fit(lambda _, *p: meter(np.array(p)), model.x, y, start)
         except (RuntimeError, ValueError) as error:
             return {"error": _describe(error), "calls": meter.points}
+        reach = stats.t.isf(0.025, len(y) - model.size) * np.sqrt(covariance.diagonal())
     return {
-        "converged": True,
+        "converged": bool(np.isfinite(reach).all()),
+        "covered": covered(case, point, point - reach, point + reach),
         "calls": meter.points,
         "warnings": sorted({w.category.__name__ for w in caught}),
         "chi_square_excess": chi_square_excess(case, point),

@@ -15,7 +15,7 @@ from ._data import foreign
 from ._data.signature import argument_names
 from ._problem.from_curve import curve_problem
 from ._problem.options import check_options
-from ._solve import solve
+from ._solve import read_prior, solve
 from ._types import PathLike
 
 if TYPE_CHECKING:
@@ -82,7 +82,8 @@ def fit(
         ``f(xdata, *params)``, which returns a value for each observation. Its signature names
         the parameters; those of ``*p`` are ``p[0]``, ``p[1]``, and so on. NaN or infinity in
         its result means that the parameters are outside its domain. So does a `ValueError`, an
-        `ArithmeticError` or a result that is cut short, except at the start. It may also be an
+        `ArithmeticError` or a result that is cut short, except at the start. Any other exception
+        does so only far from the posterior, and otherwise reaches you. It may also be an
         lmfit `Model`, with its `Parameters` as `p0`, or a model of `astropy.modeling`.
     xdata : array or object
         Numbers reach `f` as a float array, such as (m,), (2, m) or a stack of grids. Anything
@@ -109,9 +110,12 @@ def fit(
     bounds : pair or dict, optional
         ``(lower, upper)``, each a number or a sequence like `p0`, or ``{name: (low, high)}``.
         The prior is flat between them, and `f` is never called outside them.
-    prior : dict or pair, optional
+    prior : dict, pair or "flat", optional
         ``{name: frozen scipy.stats distribution}``, or the mean (n,) and precision matrix
-        (n, n) of a Gaussian on the n free parameters. By default it is flat.
+        (n, n) of a Gaussian on the n free parameters. A parameter with no prior and an infinite
+        bound gets the default prior, which is flat where the data place it and falls off far
+        beyond: see `Posterior.open_ends`. With "flat" it does not fall off, and a posterior that
+        is then improper is refused.
     periodic : dict, optional
         ``{name: period}`` for angles and phases. Such a parameter lives on a circle, under a
         uniform prior unless it has another. Its draws are centred on the mode.
@@ -211,6 +215,7 @@ def fit(
     options = {"ess": ess, "max_calls": max_calls, "chains": chains, "starts": starts, "seed": seed}
     options |= {"progress": progress, "checkpoint": checkpoint, "emulate": emulate}
     checked = check_options(options | {"workers": workers, "executor": executor})
+    prior, default_prior = read_prior(prior)
     by_name = {"p0": p0, "fixed": fixed, "bounds": bounds, "prior": prior, "periodic": periodic}
     with np.errstate(all="ignore"):
         problem = curve_problem(
@@ -226,6 +231,7 @@ def fit(
             pooled=pooled,
             starts=starts,
             foreign=other,
+            default_prior=default_prior,
         )
         return solve(problem, checked)
 

@@ -20,7 +20,7 @@ from ._problem.from_residuals import residual_problem
 from ._problem.options import check_options
 from ._problem.parameters import default_names
 from ._results.posterior import Posterior
-from ._solve import solve
+from ._solve import read_prior, solve
 from ._types import Array
 
 _ADVICE = {
@@ -93,9 +93,9 @@ def fit_residuals(
         Of the parameters; ``x0``, ``x1``, ... by default.
     bounds : (lower, upper) or dict, optional
         As in SciPy, or ``{name: (low, high)}``. The model is never called outside them.
-    prior : (m, H) or dict, optional
+    prior : (m, H), dict or "flat", optional
         A Gaussian's mean and precision matrix, or ``{name: frozen scipy.stats distribution}``.
-        Flat by default.
+        The default prior and "flat" are as for `fit`.
     periodic : dict, optional
         ``{name: period}``, as for `fit`.
     noise : str, gnm.noise.Student or gnm.noise.Correlated, optional
@@ -159,9 +159,11 @@ def fit_residuals(
     if compiled:
         function = Compiled(lambda x: fun(x, *args))
     p0 = dict(zip(own, start.tolist(), strict=True))
+    prior, default_prior = read_prior(prior)
     by_names = {"p0": p0, "bounds": bounds, "prior": prior, "periodic": periodic}
     with np.errstate(all="ignore"):
         problem = residual_problem(function, own, by_names, noise, groups, other)
+        problem = replace(problem, default_prior=default_prior)
         if jac_sparsity is not None:
             jac_sparsity = as_pattern("jac_sparsity", jac_sparsity, problem.residuals, len(own))
         return solve(problem, checked, jac_sparsity)

@@ -67,8 +67,11 @@ class Settings:
     # A valley this deep in log p holds no mass, and a dip this shallow does not part two modes.
     empty_valley: float = 8.0
     shallow_valley: float = 1.0
+    # Copies are separate if log p falls by this much between them. About 1% of the mass is then
+    # on the bridge.
+    thin_bridge: float = 3.0
     # If this share of the trials finds mass in a copy, the two overlap, and copies are sampled.
-    overlap_share: float = 0.004
+    overlap_share: float = 0.03
     # With so many bounds this many sds from the mode, most trials would be rejected, so the bounds
     # are transformed away. That bends ridges, so fewer bounds are better left as they are.
     near_bound: float = 1.0
@@ -96,6 +99,23 @@ class Settings:
     # Up to so many parameters, data sets without populations are sampled as one dense problem.
     # That takes about as many calls, and follows bent ridges and modes better.
     most_dense: int = 24
+
+    # The default prior
+    # Its top reaches so many times a parameter's size to each side, and at least so many sds. It
+    # stops at the larger number of sds, since a position such as a wavelength has no size.
+    top_sizes: float = 4.0
+    top_sds: float = 10.0
+    widest_top: float = 100.0
+    # The profile of a parameter is tested if its sd is more than this share of it. A side on which
+    # it falls by less than `closed_fall` is open. A Gaussian falls by 4.5 at the first probe.
+    loose_share: float = 0.2
+    closed_fall: float = 3.5
+    # A plateau begins where log p changes by this much for each factor of e in the parameter.
+    knee_slope: float = 2.0
+    # A loose optimum far from a guess must be this much higher to count.
+    decisive: float = 4.0
+    # A mode with this share of the mass is on the top, and is named in the summary's first line.
+    mixed_share: float = 0.01
 
     # Approximation
     # A wide Student-t with these degrees of freedom, scale and share bounds p / q beyond the
@@ -196,6 +216,10 @@ class Settings:
     # A run that has found nothing to sample, under an improper prior, ends at so many calls
     # unless the user has set `max_calls`.
     hopeless_calls: int = 30_000
+    # The same for a parameter that only the default prior holds.
+    open_calls: int = 250_000
+    # Means that fit this much worse in log p than a usual draw are a poor fit.
+    poor_mean: float = 8.0
     # Trials that show how much of the posterior the model's exceptions cut off, and the share that
     # earns a warning: less moves no error bar by much.
     border_trials: int = 300
@@ -239,6 +263,8 @@ class Settings:
     set_mode_radius: float = 3.0
     # Near the best acceptance of a random walk in a few dimensions.
     short_acceptance: float = 0.3
+    # Below this ESS for each sweep, a set is worth the calls of the collapsed move.
+    slow_set: float = 0.04
     # The slower half of a sweep repeats up to so many times.
     most_repeats: int = 4
     # Slow sweeps are stored so far apart that each is worth about this ESS, which bounds memory.

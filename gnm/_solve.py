@@ -24,6 +24,18 @@ from ._problem.structure import may_have_blocks, of_sparsity
 from ._results.posterior import Posterior
 
 
+def read_prior(prior: Any) -> tuple[Any, bool]:
+    """The option `prior` as the table of parameters takes it, and whether the default applies."""
+    if not isinstance(prior, str):
+        return prior, True
+    if prior != "flat":
+        raise ValueError(
+            'prior must be "flat", {name: frozen scipy.stats distribution} or (mean, precision '
+            f"matrix), got {prior!r:.80}"
+        )
+    return None, False
+
+
 def solve(problem: Problem, options: Options, pattern: Any = None) -> Posterior:
     """Choose the engine, and run it. `pattern` is the user's `jac_sparsity`.
 

@@ -105,4 +105,4 @@ def test_runs_are_scored_and_reported(capsys):
     records = [calibration.record("diode", 0, setting) for setting in ("guess", "rough")]
     assert records[0]["has_reference"] and records[0]["converged"] and not records[0]["wrong"]
     calibration_report.print_report(json.loads(json.dumps(records)), by_model=True)
-    assert "| diode | curve_fit | 1 | 100% |" in capsys.readouterr().out
+    assert "| diode | curve_fit | 1 | 100.0% |" in capsys.readouterr().out

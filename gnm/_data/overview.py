@@ -17,7 +17,7 @@ class Overview(NamedTuple):
     ranges: Array  # (predictors, 3): the least and greatest value, and the typical spacing
     y_size: float
     observations: Observations
-    level: bool  # whether y is one number throughout, as for a model that returns residuals
+    level: bool  # whether y or the model is a constant, so that comparing with one says nothing
 
 
 def overview(data: Observations, sets: Array | None = None) -> Overview:

@@ -21,10 +21,16 @@ from .._model.link import Link
 from .._model.model import Model
 from .._noise.scoring import Scored
 from .._types import Array
+from .flat_top import FlatTop
 from .priors import Prior, log_normal_mass
 from .quantiles import Square
 from .target import BATCH_SIZE
 from .transform import Transform
+
+
+class SetState(NamedTuple):
+    u: Array  # (k, size)
+    terms: Array  # (k, S) the log likelihood of each set
 
 
 class Blocks(NamedTuple):
@@ -107,9 +113,10 @@ class SetTarget:
         roots = [i for i, own in transform.quantiles.items() if isinstance(own, Square)]
         return free, transform, free[roots]
 
-    def with_transform(self, centre: Array, scale: Array) -> SetTarget:
+    def with_transform(self, centre: Array, scale: Array, top: FlatTop | None = None) -> SetTarget:
         """With periodic ranges around `centre`, and bounds that are transformed on this scale."""
-        return replace(self, transform=replace(self.prior.transform.centred(centre), scale=scale))
+        transform = self.prior.transform.centred(centre).with_top(top)
+        return replace(self, transform=replace(transform, scale=scale))
 
     def padded(self, values: Array, fill: float = 0.0) -> Array:
         padding = np.full((*values.shape[:-1], self.size - self.n), fill)

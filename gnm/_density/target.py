@@ -160,7 +160,7 @@ class Target:
         )
         r, rank = self._prior_residuals(u, w), len(self.prior.root)
         state, prior = self._state(u, inside, squares, r), r[:, :rank] @ self.prior.root
-        if with_respect_to_x and transform.quantiles:
+        if with_respect_to_x and transform.mapped:
             gradient *= transform.x_slope(w, x)
         if len(transform.soft):
             slope = transform.w_slope(u)
@@ -279,7 +279,7 @@ class Target:
             if len(rows):
                 J[rows] = self._differences(u[rows], f[rows])
             return Output(inside, f, J)
-        if self.transform.quantiles:
+        if self.transform.mapped:
             J *= self.transform.x_slope(w, x)[:, None, :]
         if len(self.transform.soft):
             J *= self.transform.w_slope(u)[:, None, :]

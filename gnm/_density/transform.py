@@ -10,8 +10,8 @@ constant, -log(dw/du) is the sum of the two softplus terms. Each is positive, so
 for a further residual r, and the density keeps its least-squares form. A bound that is not
 transformed is hard: trials beyond it are rejected.
 
-The prior's quantiles, w -> x, are in `quantiles`. A periodic parameter has bounds one period
-apart, which are moved to put the mode in the middle.
+The maps w -> x are the default prior's `top`, and the `quantiles` of any other. A periodic
+parameter has bounds one period apart, which are moved to put the mode in the middle.
 """
 
 from __future__ import annotations
@@ -23,6 +23,7 @@ from typing import Any
 import numpy as np
 
 from .._types import Array
+from .flat_top import FlatTop
 from .quantiles import Quantile, Wrapped
 
 
@@ -33,6 +34,7 @@ class Transform:
     scale: Array  # (n,) of the bound transform; 0 for hard bounds
     quantiles: dict[int, Quantile] = field(default_factory=dict)
     periods: dict[int, float] = field(default_factory=dict)
+    top: FlatTop | None = None
 
     @classmethod
     def plain(cls, n: int) -> Transform:
@@ -41,6 +43,17 @@ class Transform:
     @cached_property
     def bounded(self) -> bool:
         return bool(np.isfinite(self.low).any() or np.isfinite(self.high).any())
+
+    @property
+    def mapped(self) -> bool:
+        """Whether x can differ from w."""
+        return bool(self.quantiles) or self.top is not None
+
+    def with_top(self, top: FlatTop | None) -> Transform:
+        if top is None:
+            return self
+        low, high = np.maximum(self.low, top.bounds[0]), np.minimum(self.high, top.bounds[1])
+        return replace(self, low=low, high=high, top=top)
 
     @cached_property
     def soft(self) -> Array:
@@ -65,9 +78,8 @@ class Transform:
         places = list(enumerate(columns.tolist()))
         quantiles = {i: self.quantiles[j] for i, j in places if j in self.quantiles}
         periods = {i: self.periods[j] for i, j in places if j in self.periods}
-        return Transform(
-            self.low[columns], self.high[columns], self.scale[columns], quantiles, periods
-        )
+        arrays = self.low[columns], self.high[columns], self.scale[columns]
+        return Transform(*arrays, quantiles, periods, self.top and self.top.of(columns))
 
     def within_bounds(self, u: Array) -> Array:
         low, high = self.hard_bounds
@@ -122,6 +134,7 @@ class Transform:
         return u
 
     def to_x(self, w: Array) -> Array:
+        w = w if self.top is None else self.top.value(w)
         x = w.copy() if self.quantiles else w
         for j, quantile in self._maps:
             x[:, j] = quantile.value(w[:, j])
@@ -131,7 +144,7 @@ class Transform:
         w = x.copy()
         for j, quantile in self._maps:
             w[:, j] = quantile.score(x[:, j])
-        return w
+        return w if self.top is None else self.top.score(w)
 
     def allows(self, w: Array, x: Array) -> Array:
         """Where the model may be called."""
@@ -152,8 +165,10 @@ class Transform:
     def x_slope(self, w: Array, x: Array) -> Array:
         """dx/dw, (k, n)."""
         slope = np.ones_like(w)
+        if self.top is not None:
+            slope, w = slope * self.top.slope(w), self.top.value(w)
         for j, quantile in self._maps:
-            slope[:, j] = quantile.slope(w[:, j], x[:, j])
+            slope[:, j] *= quantile.slope(w[:, j], x[:, j])
         return slope
 
     def bound_residuals(self, u: Array) -> Array:

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
+
 import numpy as np
 
 from .._data.observations import observation_name
+from .._model.functions import OutsideDomain
 from .._model.model import Model
 from .._noise.scoring import SLOPE_STEP, Scored
 from .._problem.problem import Problem, Term
@@ -51,8 +54,34 @@ def check_periods(problem: Problem, model: Model, x: Array) -> None:
 
 
 def cut_off(model: Model, x: Array) -> float:
-    """The share of the points x at which the model raises."""
-    return len(model.evaluate(x, False).errors) / len(x) if len(x) else 0.0
+    """The share of the points x at which the model raises.
+
+    If that is large, an exception of a kind that does not mean "outside the domain" is raised.
+    """
+    if not len(x):
+        return 0.0
+    output = model.evaluate(x, False)
+    if (share := len(output.errors) / len(x)) >= SETTINGS.cut_off:
+        for point in x[~output.inside][:3, None, : model.n]:
+            with contextlib.suppress(OutsideDomain):
+                model.function(point, False, model.m)
+    return share
+
+
+def mean_fall(problem: Problem, model: Model, best: Array, rows: Array) -> float:
+    """By how much the log likelihood at the mean of the draws (N, columns) is below their usual.
+
+    Many sets are judged one by one, since each has its own modes.
+    """
+    n, mean = len(problem.x0), rows[0] + (rows - rows[0]).mean(axis=0)
+    x = np.column_stack([[best[:n], mean[:n]], np.tile(np.median(rows[:, n:], axis=0), (2, 1))])
+    inside, f, *_ = model.evaluate(x, False)
+    terms = problem.term.likelihood.pointwise(f, x)
+    falls = np.where(inside[1] & np.isfinite(terms[1]), terms[0] - terms[1], np.inf)
+    if (structure := problem.structure) is None:
+        return float(falls.sum() - n / 2)
+    each = np.bincount(structure.sets, falls)
+    return float(each.max() - n / len(each) / 2 - np.log(len(each)))
 
 
 def bends(problem: Problem, term: Term, x: Array) -> list[Remark]:

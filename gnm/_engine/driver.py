@@ -66,18 +66,36 @@ def units(engine: Engine) -> Iterator[None]:
                 checks.check_periods(job.problem, engine.model, engine.best_point)
             if engine.status is Status.FINISHED and engine.may_be_cut_off and engine.ess:
                 engine.cut_off = checks.cut_off(*engine.bulk(SETTINGS.border_trials))
+            if engine.status is Status.FINISHED:
+                _check_mean(engine)
             yield
     except OutOfCalls:
         engine.status = Status.OUT_OF_CALLS if budget == job.max_calls else Status.HOPELESS
+        with contextlib.suppress(OutOfCalls):
+            _check_mean(engine)
     finally:
         model.limit = math.inf
 
 
+def _check_mean(engine: Engine) -> None:
+    problem, draws = engine.job.problem, engine.trace.draws
+    if problem.is_fit and draws.size and math.isnan(engine.mean_fall) and engine.finished is None:
+        rows = draws.reshape(-1, draws.shape[2])
+        engine.mean_fall = checks.mean_fall(problem, engine.sampled_model, engine.best_point, rows)
+
+
 def _budget(engine: Engine) -> int:
-    """Less than `max_calls`, unless the user set that, for a poor fit with nothing to sample."""
+    """Less than `max_calls`, unless the user set that, where there may be nothing to sample."""
     job, fit = engine.job, engine.best_fit()
-    if job.limited or fit is None or not poor_start(job, fit):
+    if job.limited or fit is None:
         return job.max_calls
-    if fit.goodness.constant or (job.prior.improper() & (fit.relative_sd > 1)).any():
-        return min(job.max_calls, SETTINGS.hopeless_calls * max(1, job.ess // 2000))
-    return job.max_calls
+    loose = (job.prior.improper() & (fit.relative_sd > 1)).any() or fit.goodness.constant
+    # Data with no signal have an answer under the default prior. A missed fit has none.
+    missed = poor_start(job, fit) and (fit.top is None or bool(fit.goodness.correlation))
+    if loose and missed:
+        calls = SETTINGS.hopeless_calls
+    elif fit.top is not None and (fit.goodness.constant or fit.top.open.any()):
+        calls = SETTINGS.open_calls
+    else:
+        return job.max_calls
+    return min(job.max_calls, calls * max(1, job.ess // 2000))

@@ -12,6 +12,7 @@ import numpy as np
 from .._arrays import diagnostics
 from .._arrays.batch import contiguous
 from .._arrays.trace import Trace
+from .._density.flat_top import FlatTop
 from .._density.priors import Prior
 from .._density.target import Target
 from .._model.model import Model
@@ -61,6 +62,18 @@ class Job(NamedTuple):
         return Region(self.prior, start, self.problem.guessed, self.problem.overview)
 
     @property
+    def defaulted(self) -> Array:
+        """Which parameters get the default prior. A population or a joint Gaussian is a prior."""
+        flags, prior = self.prior.improper() & self.problem.default_prior, self.prior
+        if self.problem.structure is not None:
+            flags[self.problem.structure.pooled] = False
+        return flags if prior.joint is None else flags & ~prior.gaussian.root.any(axis=0)
+
+    def search_rng(self, rng: np.random.Generator) -> np.random.Generator:
+        """The default prior follows from the search, and must not depend on the seed."""
+        return np.random.default_rng(0) if self.defaulted.any() else rng
+
+    @property
     def all_copies(self) -> bool:
         if self.starts is None:
             return not self.problem.is_fit and not self.prior.improper().any()
@@ -85,6 +98,7 @@ class BestFit(NamedTuple):
     periods: Array  # (n,) that the user has not declared; zero for none
     wrong: Array  # (n,) the columns of the user's Jacobian that are wrong
     rounding: float  # of the residuals, in noise sds
+    top: FlatTop | None  # of the default prior
 
 
 class Engine(ABC):
@@ -98,6 +112,7 @@ class Engine(ABC):
         self.names = [*self.description.names, *self.description.of_noise]  # of the draws' columns
         self.trace = Trace(job.chains, len(self.names))
         self.cut_off = math.nan  # the share of the posterior that exceptions cut off, if measured
+        self.mean_fall = math.nan  # how much worse than is usual for a draw the mean fits
         self.finished: Record | None = None  # a stored result that already meets the job
 
     @property
@@ -142,6 +157,11 @@ class Engine(ABC):
         return self.job.problem.model
 
     @property
+    def sampled_model(self) -> Model:
+        """That of which the draws are."""
+        return self.job.problem.model
+
+    @property
     def term(self) -> Term:
         """What the result predicts with."""
         return self.job.problem.term
@@ -159,7 +179,7 @@ class Engine(ABC):
     @property
     def unchecked(self) -> bool:
         """Whether draws that pass the verdict still await a check that costs calls."""
-        return self.may_be_cut_off
+        return self.may_be_cut_off or (self.job.problem.is_fit and math.isnan(self.mean_fall))
 
     def notes(self) -> list[Remark]:
         return []

@@ -36,6 +36,12 @@ class Code(Enum):
     UNSAMPLED_MODE = auto()
     EMULATOR_FAILED = auto()
     EMULATOR_SPREADS = auto()
+    # What qualifies the table of a converged run.
+    OPEN_ENDS = auto()
+    COMBINATION = auto()
+    MIXED_MODES = auto()
+    MIXED_SETS = auto()
+    POOR_MEAN = auto()
     # Warnings and notes.
     WRONG_JACOBIAN = auto()
     UNUSED_JACOBIAN = auto()
@@ -75,6 +81,7 @@ class Judgement(NamedTuple):
     modes: list[Mode] | None = None  # None where there is one
     labels: Array | None = None  # (chains, length) the mode of each draw
     faults: Sequence[Remark] = ()  # failures that no further draws would mend
+    mixed: Sequence[str] = ()  # the parameters of sets whose draws lie in several modes
 
     @property
     def failures(self) -> list[Remark]:

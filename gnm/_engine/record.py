@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -74,6 +75,9 @@ class Record(NamedTuple):
     labels: Array | None = None  # (chains, draws) the number of each draw's mode, or -1
     figure: str = ""  # of the best fit's quality
     computed: dict[str, Array] | None = None  # (chains, draws) of parameters that constraints give
+    open_ends: dict[str, str] | None = None  # "lower", "upper" or "both", by name
+    priors: dict[str, str] | None = None  # that gnm chose, in words
+    caveats: Sequence[str] = ()  # clauses for the first line of a converged result
 
     def with_rows(self, rows: Array) -> Record:
         """With the draws of stored rows (chains, draws, columns)."""

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays.diagnostics import diagnose
+from .._messages import listing
 from .._settings import SETTINGS
-from . import checks, residual_advice, wording
+from . import checks, open_ends, residual_advice, wording
 from .engine import BestFit, Engine
-from .outcomes import Code, Remark, Status, point, remark
+from .outcomes import Code, Judgement, Remark, Status, point, remark
 from .record import Mode, Record, Verdict
 from .wording import say
 
@@ -31,6 +32,9 @@ def provisional(engine: Engine) -> Report:
     if fit is not None:
         warnings = [*map(say, _warnings(engine, fit)), *residual_advice.warnings(job, fit)]
         remarks = [*residual_advice.notes(job, fit), *map(say, _symmetries(engine, fit))]
+    priors = {row.name: row.chosen for row in job.problem.parameters.rows if row.chosen}
+    if fit is not None and fit.top is not None:
+        priors = open_ends.prior_texts(job.prior, fit.top) | priors
     record = Record(
         description=engine.description,
         draws=engine.trace.draws[:, :0, :n],
@@ -45,6 +49,7 @@ def provisional(engine: Engine) -> Report:
         searched=engine.searched,
         copies=0 if fit is None else len(fit.copies),
         figure="" if fit is None else residual_advice.figure(fit),
+        priors=priors,
     )
     return Report(record, warnings)
 
@@ -54,6 +59,8 @@ def final(engine: Engine) -> Report:
     (record, warnings), problem = provisional(engine), engine.job.problem
     if engine.finished is not None:
         stored = engine.finished
+        if stored.caveats:
+            warnings.append(f"The stored result has converged, but {listing(stored.caveats)}.")
         return Report(stored._replace(computed=problem.computed(stored.draws)), warnings)
     record, names = record.with_rows(engine.trace.draws), engine.description.names
     figures, failures = record.verdict[:3], [remark(Code.NO_DRAWS, names=names)]
@@ -64,8 +71,6 @@ def final(engine: Engine) -> Report:
             record = record._replace(modes=modes, labels=judged.labels)
     elif engine.trace.length:
         figures, failures = diagnose(engine.trace.draws), [remark(Code.NOT_JUDGED)]
-    if not failures:
-        record.notes.extend(map(say, checks.heavy_tails(names, record.draws, figures[0])))
     if engine.trace.length and engine.status is not Status.RUNNING:
         noise = np.median(engine.trace.draws[:, :, len(names) :], axis=(0, 1))
         bends = list(map(say, checks.bends(problem, engine.term, np.append(record.mode, noise))))
@@ -75,7 +80,45 @@ def final(engine: Engine) -> Report:
             warnings + bends,
         )
     verdict = Verdict(*figures, wording.reasons(engine, failures))
-    return Report(record._replace(verdict=verdict), warnings)
+    record, fit = record._replace(verdict=verdict), engine.best_fit()
+    if judged is not None and fit is not None and record.draws.size and problem.is_fit:
+        ends, caveats = _caveats(engine, fit, judged, record)
+        record = record._replace(open_ends=ends)
+        if not verdict.reasons:
+            clauses = [say(c, wording.CAVEATS) for c in caveats if c.code in wording.CAVEATS]
+            poor = fit.goodness.poor and not fit.goodness.constant
+            record = record._replace(caveats=clauses + [wording.POOR_FIT] * poor)
+            record.notes[:0] = sentences = list(map(say, caveats))
+            # One warning says all that qualifies the table.
+            warnings = [" ".join([*sentences, *warnings])] if sentences else warnings
+    if not failures:
+        known = [j for j, name in enumerate(names) if name not in (record.open_ends or ())]
+        heavy = checks.heavy_tails(
+            [names[j] for j in known], record.draws[:, :, known], figures[0][known]
+        )
+        record.notes.extend(map(say, heavy))
+    return Report(record, warnings)
+
+
+def _caveats(
+    engine: Engine, fit: BestFit, judged: Judgement, record: Record
+) -> tuple[dict[str, str], list[Remark]]:
+    """The open ends, and all that keeps the table from describing one fit."""
+    prior, ends, caveats = engine.job.prior, {}, []
+    x = record.rows.reshape(-1, len(engine.names))[:, : len(prior.names)]
+    if fit.top is not None and (ends := open_ends.open_ends(prior, fit.top, x)):
+        words = {"lower": "the lower end", "upper": "the upper end", "both": "both ends"}
+        which = listing(f"{words[side]} of {name}" for name, side in ends.items())
+        caveats.append(remark(Code.OPEN_ENDS, names=list(ends), ends=which))
+        for group in open_ends.combinations(prior.names, x, ends)[:3]:
+            caveats.append(remark(Code.COMBINATION, names=group))
+    if (count := sum(mode.weight >= SETTINGS.mixed_share for mode in record.modes)) > 1:
+        caveats.append(remark(Code.MIXED_MODES, count=count))
+    if judged.mixed:
+        caveats.append(remark(Code.MIXED_SETS, names=judged.mixed))
+    if not caveats and engine.mean_fall > SETTINGS.poor_mean:
+        caveats.append(remark(Code.POOR_MEAN))
+    return ends, caveats
 
 
 def _warnings(engine: Engine, fit: BestFit) -> list[Remark]:

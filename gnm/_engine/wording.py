@@ -45,6 +45,25 @@ _SENTENCES = {
         "The posterior of {names} reaches past all the calls of the model, and may be improper. "
         "Give bounds or a prior, or raise max_calls."
     ),
+    Code.OPEN_ENDS: (
+        "The data do not determine {names}: the default prior sets {ends}. Quote no mean or sd, "
+        "only a limit where the table has one. To settle it, give bounds or a prior, fix a "
+        "parameter, or add data."
+    ),
+    Code.COMBINATION: "Of {names}, only a combination is determined: derive() gives its draws.",
+    Code.MIXED_MODES: (
+        "The table mixes {count} modes or copies of the fit, and its means may lie in none of "
+        "them. Look at each with select_mode(), or give bounds that keep one."
+    ),
+    Code.MIXED_SETS: (
+        "The draws of {names} mix several modes, and their means may lie in none of them. Look at "
+        "the draws, or give bounds that keep one mode."
+    ),
+    Code.POOR_MEAN: (
+        "The means, taken together, fit the data poorly, since the posterior is bent or mixes "
+        "copies of the fit. Each interval holds. For a curve use predict(), and for one set of "
+        "values post.mode."
+    ),
     Code.WRONG_JACOBIAN: (
         "The Jacobian is wrong in the derivatives with respect to {names}: differences of the "
         "model disagree. Differences were used instead, so the result is right, but slower."
@@ -68,8 +87,8 @@ _SENTENCES = {
     ),
     Code.COPIES: (
         "The fit has copies that make the same predictions, such as {point}. Of the copies found, "
-        "only the one nearest the start is sampled. To exclude the others, give bounds; to "
-        "include them, give them as starts."
+        "only one is sampled: that which the prior favours, or else the nearest to the start. To "
+        "exclude the others, give bounds; to include them, give them as starts."
     ),
     Code.LOOKS_PERIODIC: (
         "{name} looks periodic. To sample it on a circle, pass "
@@ -93,13 +112,23 @@ _SENTENCES = {
 }
 
 
-def say(remark: Remark) -> str:
+# For the first line of the summary.
+CAVEATS = {
+    Code.OPEN_ENDS: "the data do not determine {names}",
+    Code.MIXED_MODES: "the table mixes {count} modes",
+    Code.MIXED_SETS: "the table mixes several modes of {names}",
+    Code.POOR_MEAN: "the means together are a poor fit",
+}
+POOR_FIT = "the model fits the data poorly"
+
+
+def say(remark: Remark, sentences: dict[Code, str] = _SENTENCES) -> str:
     facts = dict(remark.facts)
     if "names" in facts:
         facts["names"] = listing(facts["names"])
     if "point" in facts:
         facts["point"] = point_text(facts["point"], facts["point"].values())
-    return _SENTENCES[remark.code].format(**facts)
+    return sentences[remark.code].format(**facts)
 
 
 def reasons(engine: Engine, failures: list[Remark]) -> list[str]:
@@ -140,6 +169,12 @@ def _stopped(job: Job, fit: BestFit) -> str:
             f"No good fit was found, and the start is the likely cause. At the best point, "
             f"{point_text(job.prior.names, fit.x)}, the model does not follow the data. "
             f"{better_start(job)}"
+        )
+    if not fit.improper.any():
+        loose = listing(np.array(job.prior.names)[job.defaulted & (fit.relative_sd > 0.1)])
+        return (
+            f"The data hardly constrain {loose or 'the parameters'}, and the run gave up. Give "
+            "bounds or a prior, or fix a parameter. To go on as it is, set max_calls."
         )
     return (
         "The posterior is improper: the data do not rule out arbitrarily large values of "

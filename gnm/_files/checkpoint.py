@@ -96,6 +96,7 @@ class Checkpoint:
             "counts": [model.calls, model.not_finite],
             "errors": [model.raised, model.first_error],
             "engine.cut_off": run.cut_off,
+            "engine.mean_fall": run.mean_fall,
         }
         return _Snapshot(run.stage, run.trace, run.trace.draws, counters)
 
@@ -164,6 +165,7 @@ class Checkpoint:
             errors, finished, check = (int(raised), str(first_error)), None, None
             self._outdated = self._keys[0] not in latest
             cut_off = float(engine_state.rebuild(latest.get("engine.cut_off", math.nan)))
+            mean_fall = float(latest.get("engine.mean_fall", math.nan))
             if self._outdated:
                 trace = assemble([trace.draws[:, :, : run.trace.draws.shape[2]]])  # no mode numbers
                 stage, check = Stage(kept=trace.length), migration.chains_of(latest, job.target)
@@ -178,5 +180,5 @@ class Checkpoint:
         if finished is None:
             self._writer.resume(end)
         run.job, run.stage, run.trace, run.rng, run.finished = job, stage, trace, rng, finished
-        run.cut_off = cut_off
+        run.cut_off, run.mean_fall = cut_off, mean_fall
         model.calls, model.not_finite, (model.raised, model.first_error) = calls, not_finite, errors

@@ -17,6 +17,8 @@ from .._approximation.set_mixture import SetMixture
 from .._approximation.student import StudentMixture
 from .._density.block_curvature import Quadratic
 from .._density.curvature import Curvature
+from .._density.flat_top import FlatTop
+from .._density.set_target import SetState
 from .._density.target import State
 from .._engine.blocks.run import SetSampling, SetStage, SetWarmup
 from .._engine.blocks.search import SetFindings
@@ -26,13 +28,14 @@ from .._engine.dense.importance import Evaluations, Points
 from .._engine.dense.run import Stage
 from .._engine.dense.sampling import Cycle, Sampling
 from .._engine.dense.warmup import Warmup
+from .._kernels.collapsed import Collapsed
 from .._kernels.crank_nicolson import CrankNicolson
 from .._kernels.curved import Curved
 from .._kernels.differential_evolution import DifferentialEvolution
 from .._kernels.hamiltonian import Hamiltonian
 from .._kernels.independence import Independence
 from .._kernels.kernel import Trials
-from .._kernels.sweep import SetState, Sweep
+from .._kernels.sweep import Sweep
 from .._search.copies import Modes
 from .._search.findings import Findings, Geometry
 from .._search.goodness import Goodness
@@ -48,9 +51,10 @@ RECORDS: dict[str, tuple[type, str]] = {
     "search": (
         Findings,
         "geometry scales start modes tails improper locations best goodness rounding periods "
-        "symptoms",
+        "symptoms extent",
     ),
-    "geometry": (Geometry, "centre bound_scale steps model_error wrong"),
+    "geometry": (Geometry, "centre bound_scale steps model_error wrong top"),
+    "flat_top": (FlatTop, "edges scales usual"),
     "scales": (Scales, "size width linear"),
     "modes": (Modes, "optima parents copies"),
     "optima": (Optima, "u log_p curvature gain"),
@@ -84,11 +88,15 @@ RECORDS: dict[str, tuple[type, str]] = {
     "set_search": (
         SetFindings,
         "centre bound_scale u stand_in steps sizes others rival improper best goodness symptoms "
-        "sds copy rounding",
+        "sds copy rounding top",
     ),
     "stand_in": (Quadratic, "centre own border corner pull prior scaling"),
     "set_warm_up": (SetWarmup, "kernel chains rounds first_call remaining"),
-    "sweep": (Sweep, "stand_in mixture short sizes approximation shared_short shared_size repeats"),
+    "sweep": (
+        Sweep,
+        "stand_in mixture short sizes approximation shared_short shared_size repeats collapsed",
+    ),
+    "collapsed": (Collapsed, "linear knots steps"),
     "set_mixture": (SetMixture, "weights means roots inverses"),
     "set_chains": (SetState, "u terms"),
     "set_sampling": (SetSampling, "chains tally thinning goal ess first_call"),
@@ -96,8 +104,10 @@ RECORDS: dict[str, tuple[type, str]] = {
 }
 # What an older file means by a key that it lacks.
 _ADDED: dict[str, dict[str, Any]] = {
-    "search": {"symptoms": None},
-    "set_search": {"sds": None, "copy": None, "rounding": 0.0},
+    "search": {"symptoms": None, "extent": None},
+    "set_search": {"sds": None, "copy": None, "rounding": 0.0, "top": None},
+    "geometry": {"top": None},
+    "sweep": {"collapsed": None},
 }
 _NAMES = {kind: name for name, (kind, _) in RECORDS.items()}
 

@@ -20,6 +20,7 @@ from .reader import refused
 _RESIDUALS = "model or data"
 _SEARCH, _PERIODS = "starts (given or not)", "periodic parameters"
 _KIND, _DATA = "kind of noise", "data or noise"
+_FLAT = 'prior ("flat" or the default)'
 _FROM_FILE = ("seed", "chains")  # where a later call leaves them out
 
 
@@ -42,6 +43,7 @@ def identity(engine: Engine, options: Options) -> dict[str, Any]:
         "data sets": _sets(job.target),
         "bounds": np.array([prior.low, prior.high]),
         "prior": np.concatenate([prior.mean, *_precision(root), np.ravel(quantiles)]),
+        _FLAT: bool(job.defaulted.any()),
         _RESIDUALS: _digest(f),
         "Jacobian (given or not)": job.target.model.function.has_jacobian,
         "starts": np.ravel(0 if starts is None else starts).astype(float),
@@ -98,7 +100,9 @@ def compare(
         if what in _FROM_FILE and new is None:
             continue
         # Version 1 had no search and no periodic parameters, and version 2 only Gaussian noise.
-        old: Any = {_SEARCH: ours[_SEARCH], _PERIODS: [], **stored, "chains": chains}.get(what)
+        # A run that began before version 4 goes on under the flat prior, whichever is asked for.
+        lacking = {_SEARCH: ours[_SEARCH], _PERIODS: [], _FLAT: ours[_FLAT]}
+        old: Any = {**lacking, **stored, "chains": chains}.get(what)
         if isinstance(new, np.ndarray):
             rtol, atol = 1e-11, 0.0
             if what in (_RESIDUALS, _DATA):  # differences of nearly equal numbers round badly

@@ -67,6 +67,9 @@ def stored(record: Record) -> dict[str, Any]:
         "searched": record.searched,
         "copies": record.copies,
         "labels": record.labels,
+        "open_ends": list((record.open_ends or {}).items()),
+        "priors": list((record.priors or {}).items()),
+        "caveats": list(record.caveats),
     }
 
 
@@ -125,6 +128,9 @@ def restored(result: dict[str, Any], rows: Array) -> Record:
             _only(str, name): _only(np.ndarray, values).astype(float).reshape(rows.shape[:2])
             for name, values in computed
         },
+        open_ends=dict(map(_texts, result.get("open_ends", []))),
+        priors=dict(map(_texts, result.get("priors", []))),
+        caveats=_texts(result.get("caveats", [])),
     ).with_rows(rows)
 
 

@@ -19,16 +19,12 @@ import numpy as np
 from .._approximation.approximation import Approximation
 from .._approximation.set_mixture import SetMixture
 from .._density.block_curvature import Quadratic
-from .._density.set_target import SetTarget
+from .._density.set_target import SetState, SetTarget
 from .._types import Array
+from .collapsed import Collapsed
 
 _SPREAD = 0.8  # of the log of a short step's size
 _REDRAWS = 3
-
-
-class SetState(NamedTuple):
-    u: Array  # (k, size)
-    terms: Array  # (k, S) the log likelihood of each set
 
 
 class Moved(NamedTuple):
@@ -48,6 +44,11 @@ class Sweep:
     shared_short: float
     shared_size: float
     repeats: Array  # of steps 1 and 2 in one sweep
+    collapsed: Collapsed | None = None  # a further move of the sets, if step 1 is too slow
+
+    @property
+    def calls(self) -> int:
+        return int(self.repeats.sum()) + (self.collapsed.calls if self.collapsed else 0)
 
     def move_sets(
         self, rng: np.random.Generator, target: SetTarget, now: SetState

@@ -51,9 +51,14 @@ class OutsideDomain(Exception):
 def failure(error: Exception, x: Array, tolerant: bool) -> Exception:
     """What to raise for an exception of the model at x."""
     if tolerant and isinstance(error, ValueError | ArithmeticError):
-        return OutsideDomain(f"{type(error).__name__}: {error!s:.200}, at {x.ravel().tolist()}")
+        return OutsideDomain(_described(error, x))
     note_point(error, x)
     return error
+
+
+def _described(error: Exception, x: Array) -> str:
+    text = str(error).partition("\nThe model raised")[0]  # Python 3.10 holds notes there
+    return f"{type(error).__name__}: {text:.200}, at {x.ravel().tolist()}"
 
 
 def join(pieces: Iterable[Output]) -> Output:
@@ -77,7 +82,39 @@ def by_halves(function: Function, x: Array, jacobian: bool, m: int | None) -> Ou
     except OutsideDomain as error:
         if len(x) == 1:
             return outside(1, m or 0, x.shape[1], jacobian, [str(error)])
+    except Exception as error:
+        return _around_failures(function, x, jacobian, m, error)
     return join([by_halves(function, half, jacobian, m) for half in np.array_split(x, 2)])
+
+
+def _around_failures(
+    function: Function, x: Array, jacobian: bool, m: int | None, error: Exception
+) -> Output:
+    """Any exception puts a point outside the domain, if it is due to the point.
+
+    So it must come again there, and not at the function's `start`, which a run sets. The driver
+    raises it after all if it cuts the posterior.
+    """
+    start, repeated = getattr(function, "start", None), False
+    if start is None or m is None or isinstance(error, MemoryError):
+        raise error
+
+    def attempt(points: Array) -> Output:
+        nonlocal repeated
+        try:
+            return function(points, jacobian, m)
+        except Exception as again:
+            if len(points) == 1:
+                repeated = repeated or type(again) is type(error)
+                text = again if isinstance(again, OutsideDomain) else _described(again, points)
+                return outside(1, m, x.shape[1], jacobian, [str(text)])
+        return join(map(attempt, np.array_split(points, 2)))
+
+    if attempt(start[None]).inside[0]:
+        output = join(map(attempt, [x] if function.vectorized else x[:, None]))
+        if repeated:
+            return output
+    raise error
 
 
 def note_point(error: Exception, x: Array) -> None:
@@ -185,7 +222,7 @@ def _each(
     return Output(inside, f, J if jacobian else None, errors)
 
 
-@dataclass(frozen=True)
+@dataclass
 class ThesisFunction:
     """`model(x, args) -> chi, f, J`."""
 
@@ -236,7 +273,7 @@ class ThesisFunction:
         return result
 
 
-@dataclass(frozen=True)
+@dataclass
 class ResidualFunction:
     """`fun(x, *args)` and `jac(x, *args)`, as in SciPy's `least_squares`."""
 

@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterable
 
 from .._types import Array
-from .functions import Function, Output
+from .functions import Function, Output, by_halves
 
 _PIECE_SECONDS = 0.25
 
@@ -24,7 +24,7 @@ class Paced:
         while start < len(x):
             size, clock = self._sizes[jacobian], time.perf_counter()
             piece = x[start : start + size]
-            output = self._function(piece, jacobian, m)
+            output = by_halves(self._function, piece, jacobian, m)
             affordable = len(piece) * _PIECE_SECONDS / max(time.perf_counter() - clock, 1e-9)
             # Grow slowly: a few quick points outside the domain say little about the rest.
             self._sizes[jacobian] = int(

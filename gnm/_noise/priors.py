@@ -15,6 +15,9 @@ class HalfCauchy:
 
     scale: float
 
+    def __str__(self) -> str:
+        return f"half-Cauchy of scale {self.scale:.3g}"
+
     def support(self) -> tuple[float, float]:
         return 0.0, math.inf
 
@@ -38,6 +41,9 @@ class HalfCauchy:
 class LogUniform:
     low: float
     high: float
+
+    def __str__(self) -> str:
+        return f"log-uniform from {self.low:.3g} to {self.high:.3g}"
 
     @classmethod
     def within(cls, least: float, most: float, low: float, high: float) -> LogUniform:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,8 @@ from .region import LEVELS, Region
 from .sets import expand, read_roles
 from .structure import of_labels
 
+_FLAT_PROBES = 16
+
 
 def curve_problem(
     f: Any,
@@ -53,6 +56,7 @@ def curve_problem(
     pooled: Any,
     starts: Any,
     foreign: Foreign | None,
+    default_prior: bool,
 ) -> Problem:
     """`options` holds those that name parameters. The rest are as `fit` describes them."""
     _checks.problem_size(1, math.prod(getattr(ydata, "shape", ())))
@@ -91,7 +95,7 @@ def curve_problem(
     structure, sets, fitted = None, None, len(one.names)
     if by is not None:
         labels, numbers = read_by(by, data)
-        whole = expand(roles, labels, one, entries)
+        whole = expand(roles, labels, one, entries, default_prior)
         parameters, fitted = whole.parameters, len(whole.names) - whole.pooled.size
         sets = np.tile(numbers[data.kept], data.parts)
         structure = of_labels(whole, sets, data.joins(numbers[data.kept]), starts)
@@ -109,7 +113,7 @@ def curve_problem(
         curve = SetCurve(curve, whole.about, numbers, whole.link, whole.names, bounds)
 
     def problem_at(x0: Array, output: Array) -> Problem:
-        return Problem(model, parameters, term, x0, output, structure, foreign)
+        return Problem(model, parameters, term, x0, output, structure, foreign, True, default_prior)
 
     model, x0 = Model(curve, len(curve.names)), parameters.column("start")
     parameters.prior.check_start(x0)
@@ -127,7 +131,31 @@ def curve_problem(
             f"f works with the units of xdata, so the unit in which it takes "
             f"{min(entries.units.inferred)} is not known: give that as a bare number"
         )
-    return problem
+    return replace(problem, constant=True) if _is_constant(problem, curve, sets) else problem
+
+
+def _is_constant(problem: Problem, curve: Curve, sets: Array | None) -> bool:
+    """Whether the curve is flat within each set at the start, and wherever else it is tried."""
+    data, prior = curve.data, problem.own.prior
+    sets = np.zeros(len(data.kept), int) if sets is None else sets[: len(data.kept)]
+    first = np.unique(sets, return_index=True)[1][sets]
+
+    def flat(f: Array) -> bool:
+        if data.has_covariance and len(data.kept) > 2000:  # it would take an inverse
+            return False
+        mu = data.predictions(f[:, : data.residuals], not curve.raw)
+        rounding = 1e-12 * (np.abs(mu) + np.abs(data.y[data.kept]).max())
+        return not (np.abs(mu - mu[:, first]) > rounding).any()
+
+    if not flat(problem.output[None]):
+        return False
+    start = prior.to_w(problem.x0[None])[0]
+    region = Region(prior, start, np.zeros(len(start), bool), problem.overview)
+    for x in prior.transform.to_x(region.draw(np.random.default_rng(0), _FLAT_PROBES, 1)):
+        inside, f, *_ = problem.model.evaluate(x[None], False)
+        if inside[0] and not flat(f):
+            return False
+    return True
 
 
 def _observations(

@@ -167,6 +167,7 @@ def _row(
     low = max(low, 0.0) if noise.positive else low
     if high <= low:
         raise ValueError(f"{name} is positive, but its upper bound is {high}")
-    law = noise.default_prior(base, sizes, low, high) if law is None else law
-    prior = entries.shared(name, low, high, law, None, noise.positive)
-    return Parameter(name, math.nan if start is None else start, start is not None, prior)
+    default = noise.default_prior(base, sizes, low, high) if law is None else None
+    prior = entries.shared(name, low, high, default or law, None, noise.positive)
+    row = Parameter(name, math.nan if start is None else start, start is not None, prior)
+    return row._replace(chosen=str(default or ""))

@@ -28,6 +28,7 @@ class Parameter(NamedTuple):
     guessed: bool  # whether the user gave the start
     prior: Marginal | None  # None for one that is fixed at `start`
     block: int = -1  # the data set that it belongs to, if any
+    chosen: str = ""  # its prior in words, if that is proper and not the user's
 
 
 @dataclass(frozen=True)

@@ -50,6 +50,8 @@ class Problem:
     structure: Structure | None = None  # of the data sets, if the run is to work by blocks
     foreign: Foreign | None = None  # another library's model, whose constraints give further draws
     is_fit: bool = True  # false for the thesis sampler, which is given a density
+    default_prior: bool = False  # whether parameters with no proper prior get that one
+    constant: bool = False  # whether the curve is flat along x, whatever its parameters
 
     @property
     def term(self) -> Term:
@@ -96,7 +98,8 @@ class Problem:
     def overview(self) -> Overview | None:
         if (curve := self.term.curve) is None:
             return None
-        return overview(curve.data, curve.sets if isinstance(curve, SetCurve) else None)
+        found = overview(curve.data, curve.sets if isinstance(curve, SetCurve) else None)
+        return found._replace(level=found.level or self.constant)
 
     @property
     def noise_text(self) -> str:
@@ -156,7 +159,7 @@ def first_output(model: Model, x0: Array) -> Array:
     """The function's output at the start, where it must be defined."""
     output = model.evaluate(x0[None], False)
     model.check_start("x0", x0[None], output)
-    model.start = x0
+    model.start = model.function.start = x0  # type: ignore[attr-defined]
     return output.f[0]
 
 

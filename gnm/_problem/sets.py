@@ -40,7 +40,9 @@ def read_roles(by: Any, local: Any, pooled: Any, known: Collection[str]) -> Sets
     return roles
 
 
-def expand(roles: Sets, labels: list[str], one: Parameters, entries: Entries) -> Hierarchy:
+def expand(
+    roles: Sets, labels: list[str], one: Parameters, entries: Entries, default_prior: bool
+) -> Hierarchy:
     """From the parameters of one set."""
     about = Sets(labels, *([name for name in role if name in one.names] for role in roles[1:]))
     own = {*about.local, *about.pooled}
@@ -63,7 +65,7 @@ def expand(roles: Sets, labels: list[str], one: Parameters, entries: Entries) ->
     for base in (one.free[one.names.index(name)] for name in about.pooled):
         mean_name = f"{base.name}.mean"
         rows.append(_inheriting(mean_name, base, entries, mean_name not in entries.given["prior"]))
-        rows.append(_sd(base, entries, len(labels)))
+        rows.append(_sd(base, entries, len(labels), 2 if default_prior else FEWEST_POOLED))
     whole = Parameters(rows)
     members = [[f"{k}[{label}]" if k in own else k for k in one.names] for label in labels]
     link = Link.of(one.names, members, names, whole.fixed)
@@ -110,7 +112,7 @@ def _inheriting(name: str, base: Parameter, entries: Entries, bounded: bool = Tr
     )
 
 
-def _sd(base: Parameter, entries: Entries, sets: int) -> Parameter:
+def _sd(base: Parameter, entries: Entries, sets: int, fewest: int) -> Parameter:
     """Its prior is flat by default, up to the width of the members' bounds."""
     name = f"{base.name}.sd"
     if (fixed := entries.number("fixed", name)) is not None:
@@ -120,7 +122,7 @@ def _sd(base: Parameter, entries: Entries, sets: int) -> Parameter:
     assert base.prior is not None
     law, (low, high) = entries.get("prior", name), entries.bounds(name)
     high = high if law is not None or high < math.inf else base.prior.high - base.prior.low
-    if sets < 2 or (law is None and high == np.inf and sets < FEWEST_POOLED):
+    if sets < 2 or (law is None and high == np.inf and sets < fewest):
         remedy = f"give '{name}' a prior or an upper bound, fix it" if sets > 1 else f"fix '{name}'"
         raise ValueError(
             f"{sets} data set{'s are' if sets > 1 else ' is'} too few to infer {name}, which "
@@ -129,4 +131,6 @@ def _sd(base: Parameter, entries: Entries, sets: int) -> Parameter:
     if high <= max(low, 0):
         raise ValueError(f"{name} must lie above {max(low, 0)}, but its upper bound is {high}")
     prior = Marginal.of(name, max(low, 0), high, law, mapped=True)
-    return entries.row(name, prior if law else prior._replace(quantile=Square()), 1.0, False)
+    row = entries.row(name, prior if law else prior._replace(quantile=Square()), 1.0, False)
+    chosen = law is None and high < entries.bounds(name)[1]
+    return row._replace(chosen=f"flat from {max(low, 0):.3g} to {high:.3g}" * chosen)

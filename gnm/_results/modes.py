@@ -8,6 +8,7 @@ import numpy as np
 
 from .._arrays.diagnostics import diagnose
 from .._engine.record import Record, Verdict
+from .._messages import listing
 from .._types import Array
 from . import statistics
 
@@ -22,6 +23,17 @@ def labels(record: Record) -> Array:
     x, unit = statistics.pooled(record.draws), statistics.std(record.draws)
     unit[~(unit > 0)] = 1
     return np.argmin([abs((x - mode.location) / unit).sum(axis=1) for mode in record.modes], axis=0)
+
+
+def open_in(record: Record, draws: Array) -> dict[str, str]:
+    """The open ends of some of the draws: those of the whole that these reach a tenth of."""
+    if not record.open_ends or not draws.size:
+        return {}
+    own, whole = (
+        np.ptp(statistics.quantiles(part, [0.025, 0.975]), axis=0) for part in (draws, record.draws)
+    )
+    narrow = set(np.array(record.description.names)[own < whole / 10])
+    return {name: side for name, side in record.open_ends.items() if name not in narrow}
 
 
 def one_mode(record: Record, number: int) -> Record:
@@ -55,5 +67,7 @@ def one_mode(record: Record, number: int) -> Record:
         modes=[mode._replace(weight=1.0, error=0.0)],
         evidence=evidence,
         labels=None,
+        open_ends=(ends := open_in(record, draws)),
+        caveats=[f"the data do not determine {listing(ends)}"] * bool(ends),
         computed=record.computed and {name: v.ravel()[grid] for name, v in record.computed.items()},
     )

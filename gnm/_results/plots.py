@@ -181,6 +181,7 @@ def plot_corner(record: Record, names: Any, options: dict[str, Any]) -> Figure:
     means, sds = statistics.mean(x[None]), statistics.std(x[None])
     for j, (own, name) in enumerate(zip(shown, options.get("labels") or shown, strict=True)):
         labelled = own in given if isinstance(given, Mapping) else given is not None
+        known = own not in (record.open_ends or ())
         style = ({} if labelled else PLAIN) | (options.get("label_kwargs") or {})
         _label(axes[-1, j].xaxis, name, axes[j, j].get_xlim(), **style)
         if j:
@@ -194,7 +195,7 @@ def plot_corner(record: Record, names: Any, options: dict[str, Any]) -> Figure:
             title = axes[j, j].get_title()
             figures = title[title.rfind(" = $") :].removeprefix(" = ") if " = $" in title else title
             axes[j, j].title.set_text(name.replace("$", r"\$") + " = " + figures if figures else "")
-        if "show_titles" not in options and sds[j] > 0 and not several:
+        if "show_titles" not in options and sds[j] > 0 and not several and known:
             title = with_error(means[j], sds[j]).replace("+-", "\N{PLUS-MINUS SIGN}")
             size = "small" if len(title) > 22 else "medium"
             axes[j, j].set_title(title, size=size, **below)

@@ -122,6 +122,19 @@ class Posterior:
         return copy.deepcopy(self._record.modes)
 
     @property
+    def open_ends(self) -> dict[str, str]:
+        """The parameters that the data do not bound, each with "lower", "upper" or "both".
+
+        Those ends of its 95% interval are set by the default prior, and so are its mean and sd.
+        """
+        return dict(self._record.open_ends or {})
+
+    @property
+    def default_priors(self) -> dict[str, str]:
+        """Each proper prior that gnm chose, in words. Those of the noise are among them."""
+        return dict(self._record.priors or {})
+
+    @property
     def ess(self) -> Array:
         """Bulk effective sample sizes, (n,)."""
         return self._record.verdict.ess[: len(self.names)].copy()

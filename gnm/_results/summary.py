@@ -15,7 +15,7 @@ from .._messages import listing
 from .._noise.gaussian import Inferred, Known
 from . import statistics, tables
 from .members import families, leading
-from .modes import labels
+from .modes import labels, open_in
 from .rounding import rounded, with_error
 
 _WIDTH = 100
@@ -94,6 +94,8 @@ def _verdict(record: Record) -> list[Paragraph]:
     reasons = [Paragraph(reason, item=True) for reason in record.verdict.reasons]
     if reasons:
         return [Paragraph(f"do not rely on these numbers. {size}", "NOT CONVERGED:"), *reasons]
+    if record.caveats:
+        return [Paragraph(f"{', and '.join(record.caveats)}. {size}", "Converged, but")]
     return [Paragraph(f"the chains agree and are long enough. {size}", "Converged:")]
 
 
@@ -104,7 +106,8 @@ def _parameters(record: Record) -> list[Table | Paragraph]:
         best = [list(row) for row in zip(names, rounded(record.mode, 0), strict=True)]
         return [Table(rows + (best[:_MOST_ROWS] if record.description.sets else best))]
     rows = [["", "mean", "sd", "2.5%", "97.5%", "ESS", "tail ESS", "R-hat"]]
-    every = zip([*names, *record.description.of_noise], tables.estimates(record.rows), strict=True)
+    sides = tables.open_sides(record, sampled := [*names, *record.description.of_noise])
+    every = zip(sampled, tables.estimates(record.rows, sides), strict=True)
     for j, (name, cells) in enumerate(every):
         figures = ["", "", ""]  # an older file has none for the noise
         if j < len(verdict.ess):
@@ -121,6 +124,9 @@ def _parameters(record: Record) -> list[Table | Paragraph]:
         return [*blocks, Table([rows[0], *named.values()])] if named else blocks
     places = {row[0]: j for j, row in enumerate(rows[1:])}
     means, sds = statistics.mean(record.rows), statistics.std(record.rows)
+    undetermined = record.open_ends or {}
+    if limits := [row for name, row in named.items() if name in undetermined][:_MOST_ROWS]:
+        blocks.append(Table([rows[0], *limits]))
     rows = [
         [
             f"over {len(sets.labels):,} sets",
@@ -132,7 +138,8 @@ def _parameters(record: Record) -> list[Table | Paragraph]:
         ]
     ]
     for base in families(sets, named | record.description.fixed):
-        if own := [places[name] for name in sets.members(base) if name in places]:
+        members = (name for name in sets.members(base) if name not in undetermined)
+        if own := [places[name] for name in members if name in places]:
             cells = rounded([means[own].min(), means[own].max(), sd := np.median(sds[own])], sd)
             worst = _figure(verdict.ess[own].min(), ".0f"), _figure(verdict.rhat[own].max(), ".3f")
             rows.append([f"{base}[...]", *cells, *worst])
@@ -155,6 +162,10 @@ def _setting(record: Record) -> list[Paragraph]:
     if len(about.groups or []) > 1:
         noise += f"; {len(about.groups or [])} groups"
     lines.append(Paragraph(f"{noise}.", "Noise:"))
+    if record.open_ends and record.priors:
+        shown = [name for name in record.open_ends if name in record.priors][:_MOST_COORDINATES]
+        priors = "; ".join(f"{name} is {record.priors[name]}" for name in shown)
+        lines.append(Paragraph(f"{priors}.", "Default prior:"))
     if record.figure:
         lines.append(Paragraph(f"{record.figure}.", "Best fit:"))
     if pairs := _correlations(record):
@@ -237,9 +248,8 @@ def _modes(record: Record) -> list[Table | Paragraph]:
             place[_MOST_COORDINATES:] = ["..."]
         blocks.append(Paragraph(f"mode {i}: weight {weight} at {', '.join(place)}", item=True))
         if mode.weight >= _TABLED_WEIGHT and draws.size:
-            rows = [
-                [name, *cells] for name, cells in zip(names, tables.estimates(draws), strict=True)
-            ]
+            cells = tables.estimates(draws, list(map(open_in(record, draws).get, names)))
+            rows = [[name, *row] for name, row in zip(names, cells, strict=True)]
             blocks.append(Table([[f"mode {i}", "mean", "sd", "2.5%", "97.5%"], *rows]))
     if len(modes) > _MOST_MODES:
         blocks.append(Paragraph(f"{len(modes) - _MOST_MODES} more in post.modes", item=True))

@@ -45,9 +45,13 @@ class Modes(NamedTuple):
         return np.bincount(self.parents, mass, len(mass)) / mass.sum()
 
     def in_copy(self, u: Array) -> Array:
-        """Which points are far nearer to a copy than to any optimum that is kept."""
+        """Which points are nearer to a copy than to any optimum that is kept.
+
+        Far from both, where nearness says little, they must be twice as near.
+        """
         to_copy = self.copies.distances(u).min(axis=0)
-        return 2 * to_copy < self.optima.distances(u).min(axis=0)
+        margin = np.clip(to_copy / (4 + np.sqrt(u.shape[1])), 1, 2)
+        return margin * to_copy < self.optima.distances(u).min(axis=0)
 
 
 def distinct(optima: Optima) -> Optima:
@@ -78,6 +82,26 @@ def classify(target: Target, optima: Optima, scales: Scales, start: Array | None
     return Modes(kept, parents, copies)
 
 
+def _prediction_gaps(target: Target, optima: Optima) -> Array:
+    """(k, k): how far apart their predictions are, in noise sds over all the data."""
+    F = target.residuals(optima.u)
+    f, weights = F[:, : target.m], target.weigh(F).weights[:, : target.m]
+    return np.array(
+        [np.linalg.norm((f - own) * w, axis=1) for own, w in zip(f, weights, strict=True)]
+    )
+
+
+def _favoured(optima: Optima, scales: Scales, start: Array, gaps: Array) -> int:
+    """The copy of the first optimum that the prior favours, or among equals the nearest.
+
+    `gaps` are the distances from its predictions.
+    """
+    copies = gaps < SETTINGS.copy_distance
+    copies &= optima.log_p > optima.log_p[copies].max() - 3 * SETTINGS.same_fit
+    distances = np.linalg.norm((optima.u - start) / scales.size, axis=1)
+    return int(np.argmin(np.where(copies, distances, np.inf)))
+
+
 def _without_copies(
     target: Target, optima: Optima, scales: Scales, start: Array
 ) -> tuple[Optima, Optima]:
@@ -87,25 +111,18 @@ def _without_copies(
     So a lighter mode is kept with its terms in the order of the heaviest, and part of a copy that a
     bound has cut off is a copy too.
     """
-    F = target.residuals(optima.u)
-    f, weights = F[:, : target.m], target.weigh(F).weights[:, : target.m]
-    gaps = np.array(
-        [np.linalg.norm((f - own) * w, axis=1) for own, w in zip(f, weights, strict=True)]
-    )
-    distances = np.linalg.norm((optima.u - start) / scales.size, axis=1)
-    # A prior may all but rule out the nearest.
-    likely = optima.log_p > optima.log_p[0] - SETTINGS.empty_valley
-    first = int(np.argmin(np.where(likely & (gaps[0] < SETTINGS.copy_distance), distances, np.inf)))
-    others = np.delete(np.arange(len(f)), first)[: SETTINGS.most_copies]
+    gaps = _prediction_gaps(target, optima)
+    first = _favoured(optima, scales, start, gaps[0])
+    others = np.delete(np.arange(len(gaps)), first)[: SETTINGS.most_copies]
     sources = np.full(len(others), first)
-    dropped, originals = np.zeros(len(f), bool), [optima.rows([])]
+    dropped, originals = np.zeros(len(gaps), bool), [optima.rows([])]
     for _ in range(2):  # from the heaviest, and then between the others
         if not len(others):
             break
         ends = descend(target, optima.u[sources], scales, _MATCHING, like=optima.u[others])
         # Between two Gaussians that are any closer, the valley would not be empty.
         sd = np.maximum(optima.curvature.sd[others], optima.curvature.sd[sources])
-        apart = np.abs(ends.u - optima.u[others]) > 2 * np.sqrt(SETTINGS.empty_valley) * sd
+        apart = np.abs(ends.u - optima.u[others]) > 2 * np.sqrt(SETTINGS.thin_bridge) * sd
         # At the two ends of an angle's range, the same point begins two different stretches.
         seam = np.abs(ends.u - optima.u[others]) > 0.98 * np.ptp(
             target.transform.hard_bounds, axis=0
@@ -114,7 +131,7 @@ def _without_copies(
         matched = np.flatnonzero(same & apart.any(axis=1) & ~seam.any(axis=1))
         own = optima.rows(others[matched])
         twins = own._replace(u=ends.u[matched])
-        far = valleys(target, own, twins, scales) > SETTINGS.empty_valley
+        far = valleys(target, own, twins, scales) > SETTINGS.thin_bridge
         dropped[others[matched[far]]] = True
         originals.append(twins.rows(np.flatnonzero(far & (gaps[others, sources] > 1)[matched])))
         left = others[~dropped[others]]

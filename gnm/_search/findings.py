@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays.batch import concatenate
+from .._density.flat_top import FlatTop
 from .._density.target import Target
 from .._problem.region import Region
 from .._settings import SETTINGS
@@ -30,9 +31,11 @@ class Geometry(NamedTuple):
     steps: Array  # (n, n) for differences
     model_error: float  # in noise sds
     wrong: Array  # (n,) the columns of the user's Jacobian that are wrong
+    top: FlatTop | None = None  # of the default prior
 
     def shape(self, target: Target) -> Target:
-        transform = replace(target.transform.centred(self.centre), scale=self.bound_scale)
+        transform = target.transform.centred(self.centre).with_top(self.top)
+        transform = replace(transform, scale=self.bound_scale)
         own_jacobian = target.model.function.has_jacobian and not self.wrong.any()
         return replace(target, transform=transform, steps=None if own_jacobian else self.steps)
 
@@ -50,6 +53,7 @@ class Findings(NamedTuple):
     rounding: float  # of the residuals there, in noise sds
     periods: Array  # (n,) that the user has not declared; zero for none
     symptoms: Symptoms | None = None
+    extent: Array | None = None  # of the heaviest mode, as in `Profiles`
 
     def shape(self, target: Target) -> Target:
         """The target in the coordinates, and with the modes, that the search chose."""
@@ -127,6 +131,7 @@ def with_optima(target: Target, region: Region, found: Findings, optima: Optima)
             found = found._replace(
                 tails=concatenate([found.tails, profiles.tails]),
                 improper=found.improper if i else profiles.improper,
+                extent=found.extent if i else profiles.extent,
             )
             scanned = concatenate([scanned, kept.rows([i])])
             rises.append(profiles.rises)

@@ -69,8 +69,8 @@ def goodness_of(
     constant, large = False, True
     if data is not None and dof > 0 and not data.level:
         gain, unexplained = _beside_a_constant(target, residuals, data)
-        # A search gains about this much chi-square from noise alone. A constant model gains none.
-        constant = unexplained > 0.5 and gain < 10 + 4 * n and not (n == 1 and abs(gain) < 1e-6)
+        # A search gains about this much chi-square from noise alone.
+        constant = unexplained > 0.5 and gain < 10 + 4 * n
         large = unexplained > SETTINGS.unexplained
     plausible = not (too_large or structured or constant)
     poor = constant or (obvious and correlation > SETTINGS.gross_correlation and large)

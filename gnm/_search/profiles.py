@@ -14,6 +14,7 @@ import numpy as np
 
 from .._arrays.batch import concatenate
 from .._density.curvature import Curvature
+from .._density.flat_top import SIGNS
 from .._density.target import BATCH_SIZE, Target
 from .._settings import SETTINGS
 from .._types import Array
@@ -29,6 +30,9 @@ class Profiles(NamedTuple):
     rises: Array  # (k, n) places where a profile has gone uphill, or goes on
     improper: Array  # (n,) the parameters that go to infinity
     joined: bool  # whether mass reaches all the way to an excluded copy
+    # (2, n): how far each parameter goes down and up along the profiles that fall for good, until
+    # they do. It is negative on a side where its own profile was not seen to fall.
+    extent: Array
 
 
 def typical(fall: Array, n: int) -> Array:
@@ -57,6 +61,7 @@ class _Scans:
         reach = np.where(np.isinf(scales.width), SETTINGS.endless, scales.width / sd)
         self.depth = np.log(np.clip(reach, 1, SETTINGS.endless**2) / SETTINGS.slight_share)[j]
         self.going = ~_falls_as_gaussian(target, mode, self.tangent * sd[j, None], self.depth)
+        self.closed = ~self.going
         loosest = np.argsort(-(sd / scales.at(centre))[j] * self.going, kind="stable")
         self.going[loosest[2 * max(4, SETTINGS.most_scanned**3 // target.n**2) :]] = False
 
@@ -69,6 +74,7 @@ class _Scans:
         self.aim, self.plateau = self.base.copy(), np.zeros(len(j), bool)
         self.fall, self.steepness, self.deepest, self.rise = np.zeros((4, len(j)))
         self.tails, self.rises = [mode.rows([])], dict[int, Array]()
+        self.extents = np.zeros((len(j), 2, target.n))
         self.improper, self.joined = np.zeros(target.n, bool), False
 
     def advance(self) -> bool:
@@ -108,12 +114,19 @@ class _Scans:
             ends.rows(np.flatnonzero((weighty | typical(fall, len(ends.u.T))) & ~copy))
         )
         self.deepest[rows] = deepest = np.maximum(self.deepest[rows], fall)
-        self.joined |= bool((copy & (deepest < SETTINGS.empty_valley)).any())
+        self.joined |= bool((copy & (deepest < SETTINGS.thin_bridge)).any())
         for i, u, rise in zip(
             rows, ends.u, (deepest - fall) * (weighty | (fall < -1)), strict=True
         ):
             if rise > max(1, self.rise[i]):
                 self.rises[i], self.rise[i] = u, rise
+
+        # A point below the level counts as far as a parabola would have reached it.
+        share = np.sqrt(SETTINGS.closed_fall / np.maximum(fall, SETTINGS.closed_fall))
+        share *= ~self.closed[rows]
+        away = SIGNS * (share[:, None] * (ends.u - self.mode.u))[:, None]
+        self.extents[rows] = np.maximum(self.extents[rows], away)
+        self.closed[rows] |= (fall > SETTINGS.closed_fall) | copy
 
         sds, shallow = distance / self.sd[rows], fall < self.depth[rows]
         unbounded = (np.isinf(self.scales.width[self.j]) & np.isinf(self.bound))[rows]
@@ -144,7 +157,9 @@ class _Scans:
         opposite, depth = opposite[self.going], self.depth[self.going]
         opposite = opposite[target.density(opposite).log_p > self.mode.log_p - 2 * depth]
         rises = np.vstack([*self.rises.values(), opposite])
-        return Profiles(concatenate(self.tails), rises, self.improper, self.joined)
+        extent = self.extents[self.closed].max(axis=0, initial=0)
+        extent[(self.sign > 0)[~self.closed].astype(int), self.j[~self.closed]] = -1
+        return Profiles(concatenate(self.tails), rises, self.improper, self.joined, extent)
 
 
 def _falls_as_gaussian(target: Target, mode: Optima, steps: Array, depth: Array) -> Array:

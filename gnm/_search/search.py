@@ -7,12 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from .._arrays.batch import concatenate
+from .._density.curvature import Curvature
+from .._density.flat_top import FlatTop
 from .._density.priors import Prior
 from .._density.target import Target
 from .._problem.region import Region
 from .._settings import SETTINGS
 from .._types import Array
-from . import best_fit, jacobian
+from . import best_fit, default_prior, jacobian
 from .aliases import resolved_copy
 from .copies import Modes, distinct, find_periods, nearer_copies
 from .findings import Findings, Geometry, finish, refined, with_optima
@@ -29,8 +31,12 @@ def search(
     starts: Array,
     wide: bool,
     all_copies: bool,
+    defaulted: Array,
 ) -> Findings:
-    """Descend from the region's start and from `starts`, in w. A `wide` search screens it too."""
+    """Descend from the region's start and from `starts`, in w. A `wide` search screens it too.
+
+    The parameters that `defaulted` flags get the default prior.
+    """
     n, scales, start = target.n, Scales.of(region), region.start
     x0 = target.to_x(start[None])[0]
     geometry = Geometry(x0, np.zeros(n), np.eye(n), 0.0, np.zeros(n, bool))
@@ -48,6 +54,8 @@ def search(
         found, scales = screen(rng, plain, region, found, scales)
     if not found.log_p.max() > -np.inf:
         raise ValueError("the sum of squared residuals overflows at the start: start nearer a fit")
+    if defaulted.any() and region.guessed.all() and not all_copies:
+        found = default_prior.near_the_guess(found, own, defaulted, scales.linear)
     found = refined(plain, found, scales, own)
 
     if target.transform.periods:
@@ -60,12 +68,8 @@ def search(
     best_fit.check_priors(region.prior, best.u[0])
     rounding = best_fit.check_noise(plain, best.u[0])
 
-    geometry, found = _transform_bounds(target, geometry, found, scales)
-    first = with_true_widths(geometry.shape(target), found.rows([0]))
-    found = distinct(concatenate([first, found.rows(np.arange(1, len(found.u)))]))
-    steps, error = jacobian.difference_steps(geometry.shape(target), first.u[0], first.curvature)
     blank = Findings(
-        geometry=geometry._replace(steps=steps, model_error=error),
+        geometry=geometry,
         scales=scales,
         start=None if all_copies else start,
         modes=Modes.none(found),
@@ -77,7 +81,69 @@ def search(
         rounding=rounding,
         periods=periods,
     )
-    return with_optima(target, region, blank, found)
+    flat = _explored(target, region, blank, found)
+    return _with_default_prior(target, region, defaulted, blank, flat) if defaulted.any() else flat
+
+
+def _explored(target: Target, region: Region, blank: Findings, found: Optima) -> Findings:
+    """With coordinates that suit the optima, and with those sorted and scanned."""
+    geometry, found = _transform_bounds(target, blank.geometry, found, blank.scales)
+    first = with_true_widths(geometry.shape(target), found.rows([0]))
+    found = distinct(concatenate([first, found.rows(np.arange(1, len(found.u)))]))
+    steps, error = jacobian.difference_steps(geometry.shape(target), first.u[0], first.curvature)
+    geometry = geometry._replace(steps=steps, model_error=error)
+    return with_optima(target, region, blank._replace(geometry=geometry), found)
+
+
+def _with_default_prior(
+    target: Target, region: Region, wanted: Array, blank: Findings, flat: Findings
+) -> Findings:
+    """From the findings under a flat prior. They stand as they are if that was proper."""
+    plain, kept, scales = blank.geometry.shape(target), flat.modes.optima, flat.scales
+    if flat.geometry.bound_scale.any():
+        kept = descend(plain, flat.geometry.shape(target).transform.to_w(kept.u), scales, FINE)
+    best, sd = kept.rows([0]), kept.curvature.sd
+    extent = np.zeros((2, target.n)) if flat.extent is None else flat.extent
+    extent = np.where(sd[0] > SETTINGS.loose_share * np.abs(best.u[0]), extent, extent.clip(0))
+    top, u = default_prior.dense_prior(plain, region, wanted, best, scales, extent)
+    proper = not (top.open.any() or flat.improper.any())
+    heavy = kept.log_mass > best.log_mass + np.log(SETTINGS.mixed_share)
+    heavy &= ((sd < np.abs(kept.u) / 3) | (sd < 3 * sd[0])).all(axis=1) & ~top.open.any()
+    top = default_prior.covering(top, kept.u[heavy | proper][1:], sd[heavy | proper][1:])
+    if proper:
+        top = default_prior.covering(top, flat.tails.u, flat.tails.curvature.sd / 3)
+    if not proper or blank.start is not None:
+        top = default_prior.one_turn(top, best.u[0], flat.periods)
+
+    geometry = blank.geometry._replace(top=top)
+    shaped = geometry.shape(target)
+    widths = np.minimum(scales.width, shaped.transform.high - shaped.transform.low)
+    scales = scales._replace(width=widths, size=np.minimum(scales.size, widths))
+    start = None if flat.start is None else top.score(flat.start[None])[0]
+    if proper and len(_on_prior(top, kept).u) == len(kept.u):
+        return flat._replace(
+            geometry=flat.geometry._replace(top=top),
+            scales=scales,
+            start=start,
+            modes=flat.modes._replace(copies=_on_prior(top, flat.modes.copies)),
+            tails=_on_prior(top, flat.tails),
+        )
+    # The density of x peaks on the top, though the likelihood may go on rising beyond it.
+    on_top = replace(shaped, transform=shaped.transform.with_top(top.without_tails()))
+    known = _on_prior(top.without_tails(), concatenate([kept, flat.modes.copies])).u
+    starts = np.clip(np.vstack([u, known]), *on_top.transform.hard_bounds)
+    found = distinct(descend(on_top, starts, scales, FINE))
+    start = None if blank.start is None else top.score(blank.start[None])[0]
+    blank = blank._replace(geometry=geometry, scales=scales, start=start)
+    return _explored(target, region, blank, found)
+
+
+def _on_prior(top: FlatTop, optima: Optima) -> Optima:
+    """Those that the default prior reaches, in its coordinates."""
+    w = top.score(optima.u)
+    slopes = np.broadcast_to(top.slope(w), w.shape)[:, None]
+    optima = optima._replace(u=w, curvature=Curvature(optima.curvature.R * slopes))
+    return optima.rows(np.flatnonzero(((w >= top.bounds[0]) & (w <= top.bounds[1])).all(axis=1)))
 
 
 def _with_near_copies(

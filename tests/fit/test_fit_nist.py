@@ -1,4 +1,4 @@
-"""A plain `gnm.fit` on NIST's 27 files: no Jacobian, flat priors and inferred noise."""
+"""A plain `gnm.fit` on NIST's 27 files: no Jacobian, no bounds and inferred noise."""
 
 import warnings
 
@@ -39,11 +39,13 @@ def test_certified_values(name, start, nist_dir):
         assert "limit of double precision" in said
         return
     assert np.abs((post.mode - data.certified) / data.certified_sd).max() < 0.02
+    assert post.converged
     if name in IMPROPER:
-        assert not post.converged and post.call_count < 60_000
-        assert "improper" in said and IMPROPER[name] in said and "bounds" in said
-    else:
-        assert post.converged and not said
+        with pytest.warns(gnm.ConvergenceWarning, match=f"improper.* {IMPROPER[name]}"):
+            flat = gnm.fit(data.f, data.x, data.y, data.starts[start], prior="flat", seed=0)
+        assert flat.call_count < 60_000
+    else:  # the means of a bent posterior lie off its ridge
+        assert not post.open_ends and (not said or said.startswith("The means, taken together"))
     if name in NEAR_GAUSSIAN:
         width = data.certified_sd * np.sqrt(data.dof / (data.dof - 2))
         if data.dof > 8:

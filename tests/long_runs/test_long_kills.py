@@ -52,7 +52,9 @@ def victim(seed, pipe):
 
 rng, kills, seed, with_draws = np.random.default_rng(0), 0, 0, 0
 restarts, back_to = [], run.DenseEngine._back_to
-run.DenseEngine._back_to = lambda s, *a: restarts.extend([1] * bool(s.trace.length)) or back_to(s, *a)
+run.DenseEngine._back_to = (
+    lambda s, *a: restarts.extend([1] * bool(s.trace.length)) or back_to(s, *a)
+)
 work(0, None)
 while kills < 100:
     seed, length, restarts = seed + 1, 0, []

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,8 +13,9 @@ from exact import assert_invariant, largest_z, z_limit
 from gnm._approximation.moments import around
 from gnm._approximation.set_mixture import SetMixture, fit_sets
 from gnm._density.block_curvature import Conditional
-from gnm._density.set_target import SetTarget
-from gnm._kernels.sweep import SetState, move_populations
+from gnm._density.set_target import SetState, SetTarget
+from gnm._kernels.collapsed import Collapsed
+from gnm._kernels.sweep import move_populations
 
 T, BY = np.array([0.3, 1.5, 0.8, 0.2, 1.0]), np.array([0, 0, 1, 2, 2])
 Y = np.array([1.4, 0.3, 0.9, 0.6, 0.8])
@@ -60,7 +62,13 @@ def hierarchy():
     u = target.from_x(np.column_stack([x[name][kept] for name in target.prior.names]))
     u[:, target.n :] = rng.standard_normal((len(u), target.size - target.n))
     assert len(target.transform.soft) and target.size > target.n
-    return target, kernel, u
+    collapsed = Collapsed.of(
+        target, np.median(u, axis=0), u.std(axis=0), np.full(target.size, 1e-4)
+    )
+    collapsed = replace(
+        collapsed.fitted(u[:200, target.blocks.slots]), linear=np.array([False, True])
+    )
+    return target, replace(kernel, collapsed=collapsed), u
 
 
 def step(name, kernel, target, u, repeats=3):
@@ -68,6 +76,8 @@ def step(name, kernel, target, u, repeats=3):
     for _ in range(repeats):
         if name == "populations":
             now = move_populations(rng, target, now)
+        elif name == "collapsed":
+            now = kernel.collapsed.move(rng, target, now)[0]
         else:
             now = getattr(kernel, f"move_{name}")(rng, target, now)[0]
     return np.tanh(u / 3), np.tanh(now.u / 3)  # moments of the far tails would be too noisy
@@ -83,16 +93,23 @@ def poor(kernel, target):
         np.ones((2, S, L)).cumsum(axis=0),
     )
     q = around(old.centre[target.h] + 0.1, 0.4 * np.eye(len(target.h)))
+    kernel = replace(kernel, collapsed=replace(kernel.collapsed, linear=np.array([True, False])))
     return replace(
         kernel, quadratic=quadratic, mixture=mixture, q=q, short=np.full(S, 0.5), shared_short=0.5
     )
 
 
 @pytest.mark.parametrize("tuned", [True, False], ids=["tuned", "poor"])
-@pytest.mark.parametrize("name", ["sets", "shared", "populations"])
+@pytest.mark.parametrize("name", ["sets", "shared", "populations", "collapsed"])
 def test_law_is_unchanged(name, tuned):
     target, kernel, u = hierarchy()
     assert_invariant(*step(name, kernel if tuned else poor(kernel, target), target, u))
+
+
+def shifted(self, target, u, gaussian=Collapsed._gaussian):
+    """A Gaussian whose draws do not follow its density."""
+    found = gaussian(self, target, u)
+    return SimpleNamespace(to_v=lambda z: found.to_v(z + 1), to_z=found.to_z, log_det=found.log_det)
 
 
 @pytest.mark.parametrize(
@@ -100,6 +117,7 @@ def test_law_is_unchanged(name, tuned):
     [
         ("sets", SetMixture, "log_density", lambda self, z: np.zeros(z.shape[:2])),
         ("shared", Conditional, "log_det", property(lambda self: np.zeros(self.mean.shape[:2]))),
+        ("collapsed", Collapsed, "_gaussian", shifted),
         ("shared", SetTarget, "log_mass", lambda self, mean, sd: 0 * mean[:, None]),
         ("populations", SetTarget, "log_mass", lambda self, mean, sd: 0 * mean[:, None]),
     ],

@@ -27,6 +27,7 @@ class SetOptimiser:
         self.F = target.rows(u[None])[0] if F is None else F.copy()
         self.steps, self.reml = 1e-4 * self.sizes, np.zeros(len(self.F))
         self.settled = np.zeros(len(target.blocks.slots), bool)  # by `each`, at an optimum
+        self.held = np.zeros(len(u), bool)  # the parameters that must not move
         self._of_row = np.resize(target.blocks.sets, len(self.F))
 
     @property
@@ -54,7 +55,7 @@ class SetOptimiser:
     def moved_to(self, u: Array, F: Array | None = None) -> SetOptimiser:
         """Another point, with the same steps and the same correction of the noise."""
         other = SetOptimiser(self.target, np.clip(u, *self.target.bounds), self._sizes, F)
-        other.reml, other.steps = self.reml, self.steps
+        other.reml, other.steps, other.held = self.reml, self.steps, self.held
         return other
 
     def adopt(self, other: SetOptimiser, sets: Array) -> None:
@@ -75,11 +76,11 @@ class SetOptimiser:
         return self.target.by_set((((other.F - self.F) * weights) ** 2).T)[:, 0]
 
     def _frozen(self, quadratic: Quadratic) -> Array:
-        """A vast precision for the parameters that press against a bound."""
+        """A vast precision for the parameters that are held, or press against a bound."""
         low, high = self.target.bounds
         pressed = np.where(quadratic.gradient > 0, self.u >= high, self.u <= low)
         pressed[self.target.blocks.slots[:, : self.target.pooled]] = False
-        return 1e12 * quadratic.diagonal(self.target) * pressed
+        return 1e12 * quadratic.diagonal(self.target) * (pressed | self.held)
 
     def each(
         self,

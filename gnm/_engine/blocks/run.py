@@ -10,8 +10,8 @@ import numpy as np
 
 from ... import _checks
 from ..._arrays.batch import contiguous
-from ..._density.set_target import SetTarget
-from ..._kernels.sweep import SetState, Sweep
+from ..._density.set_target import SetState, SetTarget
+from ..._kernels.sweep import Sweep
 from ..._model.model import Model
 from ..._noise.scoring import Scored
 from ..._problem.options import Options
@@ -81,7 +81,7 @@ class BlockEngine(SamplingEngine):
             *(found.best, found.goodness, found.symptoms, found.improper),
             np.zeros(n) if found.sds is None else (found.sds / np.abs(found.u))[:n],
             np.reshape([] if found.copy is None else found.copy, (-1, n)),
-            *(np.zeros(n), np.zeros(n, bool), found.rounding),
+            *(np.zeros(n), np.zeros(n, bool), found.rounding, found.top),
         )
 
     def moves(self) -> list[MoveUse]:
@@ -114,7 +114,8 @@ class BlockEngine(SamplingEngine):
 
     def _search(self) -> None:
         job = self.job
-        found = contiguous(search_sets(self.rng, self.target, job.region, job.starts is None))
+        rng, wide = job.search_rng(self.rng), job.starts is None
+        found = contiguous(search_sets(rng, self.target, job.region, wide, job.defaulted))
         first_call, warm = job.target.model.calls, None
         if not found.improper.any():
             begun = warmup.begin(self.rng, found.shape(self.target), found, job.chains)
@@ -126,9 +127,7 @@ class BlockEngine(SamplingEngine):
         assert found and warm
         model, tally = target.model, Tally.empty(k, len(target.blocks.slots))
         count = math.ceil(SETTINGS.first_sweeps * SETTINGS.growth**warm.rounds * max(1, 16 / k))
-        count = max(
-            2, min(count, int((model.limit - model.calls) / (4 * k * warm.kernel.repeats.sum())))
-        )
+        count = max(2, min(count, int((model.limit - model.calls) / (4 * k * warm.kernel.calls))))
         thinning, before = 1 + count * k * target.size // _MOST_KEPT, model.calls
         count = max(count // thinning, 2)
         chains, tally, points = warmup.sweeps(
@@ -142,9 +141,10 @@ class BlockEngine(SamplingEngine):
         # A sweep takes two calls at least, and few give an independent draw.
         progress = np.clip(1 - remaining / warm.remaining, SETTINGS.least_progress, 1)
         again = (remaining - 4 * job.ess) * progress > SETTINGS.patience * spent
-        kernel = warmup.adapt(target, found, warm.kernel, tally, points[:, count // 4 :])
+        kernel = warmup.adapt(target, found, last := warm.kernel, tally, points[:, count // 4 :])
         warm = SetWarmup(kernel, chains, warm.rounds + 1, warm.first_call, remaining)
         self._update(warm=warm)
+        again |= kernel.collapsed is not None and last.collapsed is None
         if model.calls > model.limit / 2 or not (again or warm.rounds < SETTINGS.fewest_rounds):
             thinning = max(1, int(SETTINGS.stored_sweep * thinning / ess))
             goal = max(SETTINGS.shortest_chain, min(job.ess / k * 2, 8 * count))
@@ -159,6 +159,7 @@ class BlockEngine(SamplingEngine):
         far = (np.abs(u - found.u).max(axis=0) > SETTINGS.endless * found.sizes)[
             :n
         ] & self.job.prior.improper()
+        far &= found.top is None
         if far.any():
             self._update(found=found._replace(improper=far))
         return bool(far.any())
@@ -166,7 +167,7 @@ class BlockEngine(SamplingEngine):
     def _sample(self) -> None:
         target, (_, warm, now, _), k = self.target, self.stage, self.job.chains
         assert warm and now
-        model, calls = target.model, k * now.thinning * (warm.kernel.repeats.sum() + 1)
+        model, calls = target.model, k * now.thinning * (warm.kernel.calls + 1)
         most = min(
             25 / now.thinning, _TURN_SIZE / (k * target.size), (model.limit - model.calls) / calls
         )
@@ -209,7 +210,7 @@ class BlockEngine(SamplingEngine):
         failure = remark(Code.LONG_STAY_OF_SET, count=now.tally.longest[i], names=stuck)
         stay = Test(shares[i] * math.sqrt(self.job.ess) / SETTINGS.heaviest, failure)
         if found.rival is None:
-            return Judgement(judged.figures, [*judged.tests, stay])
+            return Judgement(judged.figures, [*judged.tests, stay], mixed=self._mixed(found))
         change = np.abs(found.rival - found.best) / (
             np.abs(found.rival) + np.abs(found.best) + 1e-300
         )
@@ -218,3 +219,21 @@ class BlockEngine(SamplingEngine):
             Code.UNSAMPLED_MODE, point=point([names[j] for j in moved], found.rival[moved])
         )
         return Judgement(judged.figures, [*judged.tests, stay], faults=[rival])
+
+    def _mixed(self, found: SetFindings) -> list[str]:
+        """For each set with draws in a further mode, the parameter in which that differs most."""
+        target, slots = self.target, self.target.blocks.slots
+        others = found.others.reshape(-1, *slots.shape)
+        if not len(sets := np.flatnonzero(np.isfinite(others).any(axis=(0, 2)))):
+            return []
+        x = self.trace.draws[:, :: 1 + self.trace.length // 60]
+        v = target.from_x(x.reshape(-1, target.n))[:, slots[sets]]
+        modes = np.concatenate([found.u[slots][None], others])[:, sets]
+        unit = v.std(axis=0) + 1e-300
+        gaps = np.nan_to_num(
+            [np.square((v - mode) / unit).sum(axis=2) for mode in modes], nan=np.inf
+        )
+        share = (gaps.argmin(axis=0) > 0).mean(axis=0)
+        columns = slots[sets, np.nanmax(np.abs(modes - modes[0]) / unit, axis=0).argmax(axis=1)]
+        mixed = (np.minimum(share, 1 - share) >= SETTINGS.mixed_share) & (columns < target.n)
+        return [self.names[j] for j in columns[mixed]]

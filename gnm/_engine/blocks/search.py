@@ -15,6 +15,7 @@ from ..._arrays.batch import concatenate
 from ..._arrays.linalg import root_mean_square
 from ..._data.overview import Overview
 from ..._density.block_curvature import Quadratic
+from ..._density.flat_top import FlatTop
 from ..._density.set_target import SetTarget
 from ..._density.target import Target
 from ..._model.functions import Output
@@ -28,6 +29,7 @@ from ..._search.screening import screen
 from ..._search.symptoms import Symptoms, symptoms_of
 from ..._settings import SETTINGS
 from ..._types import Array
+from .default_prior import set_prior
 from .modes import SetModes
 from .optimiser import SetOptimiser, marginal_sds, within_priors
 from .slopes import Slopes
@@ -49,9 +51,10 @@ class SetFindings(NamedTuple):
     sds: Array | None  # of u
     copy: Array | None  # (n,) in x, a copy of the fit that is not sampled
     rounding: float  # of the residuals, in noise sds
+    top: FlatTop | None  # of the default prior
 
     def shape(self, target: SetTarget) -> SetTarget:
-        return target.with_transform(self.centre, self.bound_scale)
+        return target.with_transform(self.centre, self.bound_scale, self.top)
 
 
 @dataclass(frozen=True)
@@ -82,6 +85,25 @@ class _Search:
         self.modes = SetModes(self.start)
         self.rival: Array | None = None
         self.copy: Array | None = None  # in x, with other shared parameters
+
+    def size_up(self) -> None:
+        """A start of 1 says nothing. If a parameter is linear, its size is what the data need."""
+        target, region, (sets, slots, shared, *_) = self.target, self.region, self.target.blocks
+        unknown = target.padded(region.prior.improper() & ~region.guessed).astype(bool)
+        if region.data is None or not unknown.any():
+            return
+        point, step = SetOptimiser(target, self.start, self.sizes), region.data.y_size
+        weights, misfit = (
+            a[0, : target.m] for a in target.likelihood.least_squares_near(point.F[None], point.F)
+        )
+        for columns in [*slots.T, *shared[:, None]]:
+            if not unknown[columns].all() or columns[0] >= (target.model.n or 0):
+                continue
+            steps = np.outer([step, 2 * step], np.isin(np.arange(target.size), columns))
+            one, two = (target.rows(self.start + steps) - point.F)[:, : target.m] * weights
+            if np.linalg.norm(two - 2 * one) < 1e-6 * np.linalg.norm(one):
+                needed = np.sqrt((misfit @ misfit + len(sets)) / (one @ one))
+                self.sizes[columns] = step * needed
 
     def fitted(self, u: Array, iterations: int = SETTINGS.joint_iterations) -> SetOptimiser:
         point = SetOptimiser(self.target, u, self.sizes)
@@ -212,9 +234,8 @@ class _Search:
     def each_set(self, point: SetOptimiser, batches: int, modes: SetModes) -> bool:
         """Screen each set, and keep its best fit in `point`. Returns whether any has changed.
 
-        A batch descends from the best of its draws, from the best that is far from every known mode,
-        and
-        from the best of some other sets' modes. It goes on while it finds anything new.
+        A batch descends from the best of its draws, the best that is far from every known mode,
+        and the best of some other sets' modes. It goes on while it finds anything new.
         """
         slots, changed, quiet = self.target.blocks.slots, False, 0
         if not (slots < (self.target.model.n or 0)).any():
@@ -280,9 +301,10 @@ def wide_populations(target: SetTarget, u: Array, sizes: Array) -> Array:
 
 
 def search_sets(
-    rng: np.random.Generator, target: SetTarget, region: Region, wide: bool
+    rng: np.random.Generator, target: SetTarget, region: Region, wide: bool, defaulted: Array
 ) -> SetFindings:
     search, n = _Search(rng, _unwrapped(target), region), target.n
+    search.size_up()
     point, modes = search.fitted(wide_populations(target, search.start, search.sizes)), search.modes
     if not point.log_densities().sum() > -np.inf:
         raise ValueError("the likelihood overflows at the start: start nearer a fit")
@@ -307,6 +329,17 @@ def search_sets(
         x = target.transform.wrapped(x, centre)
         search.target = target = target.with_transform(centre, np.zeros(n))
         point = search.fitted(target.from_x(x[:1])[0])
+    top = None
+    if defaulted.any():
+        others = np.where(has_other, target.from_x(x[1:]), np.nan)
+        top, u = set_prior(point, region, defaulted, others, _fitted(point))
+        search.target = target.with_transform(centre, np.zeros(n), top.without_tails())
+        if top.open.any():
+            point = search.fitted(np.clip(u, *search.target.bounds), SETTINGS.set_iterations)
+            x[0] = target.to_x(point.u[None])[0]
+        target = target.with_transform(centre, np.zeros(n), top)
+        point.target = target
+        has_other &= target.inside(target.from_x(x[1:]))
     best, found = target.to_x(point.u[None])[0], point.slopes()
     residuals, fitted = residuals_at(target, point.u), _fitted(point)
     sds, slots = marginal_sds(target, found.quadratic, point.u), target.blocks.slots
@@ -314,6 +347,7 @@ def search_sets(
     rounding = _check_noise(point, found)
     improper = target.prior.improper() & (sds > SETTINGS.unbounded * point.sizes)[:n]
     improper[slots[:, : target.pooled]] = False
+    improper &= ~defaulted
     goodness = goodness_of(target, residuals, region.data, fitted)
     symptoms = symptoms_of(target, None, residuals, region.data, fitted)
     scale, (low, high) = _bound_scales(target, point.u, sds), target.transform.hard_bounds
@@ -323,10 +357,10 @@ def search_sets(
     if scale.any():
         point = search.fitted(u[0], SETTINGS.set_iterations)
         found = point.slopes()
-    others = np.where(has_other, u[1:], np.nan)[:, slots]
+    others = np.where(has_other[:, slots].all(axis=2, keepdims=True), u[1:, slots], np.nan)
     return SetFindings(
         *(centre, scale, point.u, found.quadratic, found.steps, point.sizes, others, rival),
-        *(improper, best, goodness, symptoms, sds, copy, rounding),
+        *(improper, best, goodness, symptoms, sds, copy, rounding, top),
     )
 
 

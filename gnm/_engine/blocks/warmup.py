@@ -11,8 +11,9 @@ import numpy as np
 from ..._approximation.moments import around, fit_draws
 from ..._approximation.set_mixture import fit_sets
 from ..._density.block_curvature import Quadratic
-from ..._density.set_target import SetTarget
-from ..._kernels.sweep import Moved, SetState, Sweep, move_populations
+from ..._density.set_target import SetState, SetTarget
+from ..._kernels.collapsed import Collapsed
+from ..._kernels.sweep import Moved, Sweep, move_populations
 from ..._settings import SETTINGS
 from ..._types import Array
 from .search import SetFindings
@@ -66,6 +67,9 @@ def sweeps(
             tally.add(moved)
             if not target.blocks.trusted and not i % SETTINGS.pattern_checks:
                 check_pattern(target, now)
+        if kernel.collapsed is not None:
+            now, accepted = kernel.collapsed.move(rng, target, now)
+            tally.stays[:, :-1] *= ~accepted
         for _ in range(kernel.repeats[1]):
             now, moved = kernel.move_shared(rng, target, now)
             tally.add(moved)
@@ -169,9 +173,23 @@ def adapt(
             points.reshape(-1, size)[:, target.h], max(np.median(shared) * count, k / 2), q
         )
         repeats = _balanced(repeats, own.min(), shared.min()) if length > 30 else repeats
+    if (
+        kernel.collapsed is None
+        and found.sds is not None
+        and _needs_collapsing(target, found, own, length)
+    ):
+        kernel = replace(kernel, collapsed=Collapsed.of(target, found.u, found.sds, found.steps))
+    if kernel.collapsed is not None:
+        kernel = replace(kernel, collapsed=kernel.collapsed.fitted(np.vstack(points[:, :, slots])))
     kernel = replace(kernel, quadratic=quadratic, mixture=mixture, q=q, repeats=repeats)
     kernel = replace(kernel, short=short[:-1], sizes=np.minimum(sizes[:-1], 2))
     return replace(kernel, shared_short=float(short[-1]), shared_size=float(min(sizes[-1], 0.8)))
+
+
+def _needs_collapsing(target: SetTarget, found: SetFindings, ess: Array, length: int) -> bool:
+    """Whether a set has an open parameter, or has proved slow."""
+    is_open = found.top is not None and target.padded(found.top.open)[target.blocks.slots].any()
+    return bool(is_open or (length > 25 and ess.min() < SETTINGS.slow_set))
 
 
 def _balanced(repeats: Array, own: float, shared: float) -> Array:

@@ -62,7 +62,7 @@ class DenseEngine(SamplingEngine):
             *(found.best, found.goodness, found.symptoms, found.improper),
             mode.curvature.sd[0] / np.abs(mode.u[0]),
             self.target.to_x(found.modes.copies.u),
-            *(found.periods, found.geometry.wrong, found.rounding),
+            *(found.periods, found.geometry.wrong, found.rounding, found.geometry.top),
         )
 
     def moves(self) -> list[MoveUse]:
@@ -89,10 +89,11 @@ class DenseEngine(SamplingEngine):
         starts = job.further_starts(self.rng)
         stored = self.trace.draws[:, -1:, :n].reshape(-1, n)  # by a release with another engine
         starts, wide = np.vstack([starts, job.prior.to_w(stored)]), job.starts is None
-        found = search(self.rng, job.target, job.region, starts, wide, job.all_copies)
+        given = job.search_rng(self.rng), job.target, job.region, starts, wide
+        found = search(*given, job.all_copies, job.defaulted)
         target = found.shape(job.target)
         if len(stored) and target.excluded and target.excluded(target.from_x(stored)).any():
-            found = search(self.rng, job.target, job.region, starts, wide, True)
+            found = search(*given, True, job.defaulted)
         self._update(found=found, warm=warmup.begin(self.rng, job, found))
 
     def _warm_up(self) -> None:

@@ -22,6 +22,7 @@ from ..._noise.scoring import SLOPE_STEP
 from ..._problem.curve import EmulatedCurve
 from ..._problem.options import Options
 from ..._problem.problem import Problem, Term
+from ..._search.default_prior import dense_prior
 from ..._search.goodness import assess
 from ..._search.optimiser import ROUGH, Optima, Scales, descend
 from ..._search.screening import screen
@@ -99,6 +100,10 @@ class EmulatedEngine(Engine):
         return self.target.model
 
     @property
+    def sampled_model(self) -> Model:
+        return self.model if self.inner is None else self.inner.target.model
+
+    @property
     def term(self) -> Term:
         term = super().term
         if self.inner is None:
@@ -112,7 +117,8 @@ class EmulatedEngine(Engine):
         self.status = next(self._units, Status.FINISHED)
 
     def best_fit(self) -> BestFit | None:
-        return self.inner.best_fit() if self.inner else None
+        fit = self.inner.best_fit() if self.inner else None
+        return fit and fit._replace(top=self.target.transform.top)
 
     def moves(self) -> list[MoveUse]:
         return self.inner.moves() if self.inner else []
@@ -142,7 +148,7 @@ class EmulatedEngine(Engine):
 
     def _run(self) -> Iterator[Status]:
         if self.finished is None:
-            best, self._phase = self._search(), "emulating"
+            best, self._phase = self._with_prior(self._search()), "emulating"
             yield Status.RUNNING
             yield from self._rounds(best)
             return
@@ -186,6 +192,18 @@ class EmulatedEngine(Engine):
         if np.array_equal(best, target.to_x(found.u)[0]) and not target.transform.periods:
             return found
         return descend(target, target.from_x(best[None]), scales, _DESCENT)
+
+    def _with_prior(self, best: Optima) -> Optima:
+        """Choose the default prior. Only parameters whose sd exceeds their size are probed."""
+        job, target, scales = self.job, self.target, Scales.of(self.job.region)
+        if not job.defaulted.any():
+            return best
+        extent = np.tile(-1.0 * (best.curvature.sd > np.abs(best.u)), (2, 1))
+        top, u = dense_prior(target, job.region, job.defaulted, best, scales, extent)
+        self.target = replace(target, transform=target.transform.with_top(top))
+        if not top.open.any():
+            return best
+        return descend(self.target, top.score(u[None]), scales, _DESCENT._replace(iterations=0))
 
     def _poor(self, found: Optima) -> bool:
         from scipy.special import chdtrc
@@ -291,7 +309,10 @@ class EmulatedEngine(Engine):
         )
         weights, limits = _units(target, x[:1], f[:1])
         mapped = np.isin(np.arange(target.n), list(target.transform.quantiles))
-        lowest = np.maximum(self.job.prior.low, np.where(mapped, -np.inf, box[0]))[:n]
+        edge = (
+            box[0] if target.transform.top is None else target.transform.top.value(box[0][None])[0]
+        )
+        lowest = np.maximum(self.job.prior.low, np.where(mapped, -np.inf, edge))[:n]
         calls = x[rows, :n], f[rows], tolerance[rows]
         emulator = Emulator.fit(*calls, reach[:, :n], weights, limits, lowest, shape, turn)
         emulator = replace(emulator, raises=bool(self.job.problem.model.raised))

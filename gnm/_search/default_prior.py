@@ -1,0 +1,194 @@
+"""Choose the default prior from the best fit under a flat one.
+
+A parameter that the data bound gets a top of at least ten sds to each side, so the result is that
+of a flat prior. Where an sd is a large share of its parameter, the profile is tested. If that stays
+high, the parameter is open, and its optimum may have run along a plateau to anywhere. A penalty on
+log |x| then pulls it back to the knee, where the plateau begins, and the top is a few times that.
+A wider one would move the limit that the data give, since most of its mass would lie far out.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from .._arrays.batch import concatenate
+from .._density.flat_top import SIGNS, FlatTop
+from .._density.gaussian_prior import GaussianPrior
+from .._density.target import Target
+from .._noise.likelihood import Likelihood
+from .._problem.region import Region
+from .._settings import SETTINGS
+from .._types import Array
+from .optimiser import ROUGH, Optima, Scales, descend
+
+_PROBES = (3.0, 9.0, 27.0)  # sds
+_PULLS = 24
+_PROFILE = ROUGH._replace(gain=0.1, iterations=12)
+
+
+class Profiler(Protocol):
+    """What the choice needs of an engine's optimiser. Points are in w."""
+
+    def conditional_sd(self) -> Array:
+        """Of each parameter at the optimum, with the others held."""
+
+    def falls(self, u: Array, columns: Array, values: Array) -> tuple[Array, Array]:
+        """The fall of the profile with each column held at its value, and whether that is sure."""
+
+    def pulled(self, u: Array, roots: Array) -> Array:
+        """The optimum near u under further residuals `roots` times u."""
+
+
+def widening(likelihood: Likelihood, m: int, fitted: int) -> float:
+    """The factor on an sd that makes up for the heavy tails of a noise inferred from few data."""
+    from scipy.special import stdtrit
+
+    if not likelihood.free_scale:
+        return 1.0
+    dof = max(m - fitted, 1)
+    return max(1.0, -stdtrit(dof, 5e-4) * np.sqrt(m / dof) / SETTINGS.top_sds)
+
+
+def choose(
+    profiler: Profiler, region: Region, wanted: Array, u: Array, sd: Array, extent: Array
+) -> tuple[FlatTop, Array]:
+    """The prior of the `wanted` parameters about their optimum u, and a good fit on its top.
+
+    `extent` (2, n) is how far each is known to go before its profile has fallen, beyond what its sd
+    says. Where that is negative, the profile is probed.
+    """
+    bounds, size = np.array(region.prior.transform.hard_bounds), np.abs(u)
+    reach = np.clip(SETTINGS.top_sizes * size, SETTINGS.top_sds * sd, SETTINGS.widest_top * sd)
+    reach = np.maximum(reach, SETTINGS.top_sizes * extent)
+    usual = u + SIGNS * np.maximum(SETTINGS.apart * sd, extent)
+    unsure = np.isinf(bounds) & wanted & (extent < 0)
+    for sds in _PROBES:
+        for side, sign in enumerate(SIGNS[:, 0]):
+            if len(j := np.flatnonzero(unsure[side])):
+                fall, sure = profiler.falls(u, j, (u + sign * sds * sd)[j])
+                closed = j[sure & (fall > SETTINGS.closed_fall)]
+                unsure[side, closed] = False
+                reach[side, closed] = np.maximum(reach[side], SETTINGS.top_sizes * sds * sd)[closed]
+
+    is_open, centre, hard = unsure.any(axis=0), u, np.zeros(unsure.shape, bool)
+    pulled = u
+    if is_open.any():
+        # A descent can pass through infinity, and come back with the other sign.
+        if len(j := np.flatnonzero(is_open & (u * region.start < 0))):
+            back = np.where(np.isin(np.arange(len(u)), j), np.clip(-30 * u, *bounds), u)
+            j = j[profiler.falls(back, j, back[j])[0] < SETTINGS.closed_fall / 2]
+            pulled = u = np.where(np.isin(np.arange(len(u)), j), back, u)
+            unsure[:, j] = True
+        usual_size = _usual_size(region, np.maximum(size, 3 * profiler.conditional_sd()))
+        for _ in range(_PULLS):
+            last = pulled
+            least = 1e-9 * usual_size
+            roots = is_open * np.sqrt(SETTINGS.knee_slope) / np.maximum(np.abs(last), least)
+            pulled = profiler.pulled(last, roots)
+            arrived = (np.abs(pulled) > 0.8 * np.abs(last)) | (np.abs(pulled) < 1e4 * least)
+            if arrived[is_open].all():
+                break
+        j, at_zero = np.flatnonzero(is_open), np.zeros(len(u))
+        at_zero[j] = profiler.falls(pulled, j, np.clip(1e-9 * pulled, *bounds)[j])[0]
+        knee = at_zero > SETTINGS.closed_fall
+        size = np.where(knee, np.abs(pulled), usual_size)
+        centre = np.where(is_open, np.where(knee, pulled, np.clip(0, *bounds)), u)
+        reach = np.where(is_open, SETTINGS.top_sizes * size, reach)
+        for side, sign in enumerate(SIGNS[:, 0]):  # the top must pass the limit of a closed side
+            short = is_open & ~unsure[side] & ~knee & np.isinf(bounds[side])
+            for _ in range(3):
+                if len(j := np.flatnonzero(short)):
+                    fall = profiler.falls(pulled, j, (centre + sign * reach[side])[j])[0]
+                    short[j] = fall < SETTINGS.closed_fall
+                    reach[side, short] *= 3
+        # A plateau may go on from the other sign, by way of infinity. That is another model.
+        hard = (at_zero > SETTINGS.empty_valley) & (SIGNS * pulled < 0)
+
+    edges = np.where(hard, 0.0, centre + SIGNS * reach)
+    own = wanted & np.isinf(bounds)
+    usual = np.where(is_open, np.nan, usual)
+    top = FlatTop(np.where(own, edges, SIGNS * np.inf), np.where(own & ~hard, reach, 0.0), usual)
+    return top, pulled
+
+
+def _usual_size(region: Region, size: Array) -> Array:
+    """Of an optimum that may have run away: near that of the guess, or else within the data's."""
+    guess, largest = np.abs(region.start) * region.guessed, np.inf
+    if (data := region.data) is not None:
+        largest = max([data.y_size, *np.abs(data.ranges[:, :2]).ravel(), *1 / data.ranges[:, 2]])
+    size = np.clip(size, guess, np.where(guess > 0, 3 * guess, largest))
+    return np.where(size > 0, size, 1.0)
+
+
+def covering(top: FlatTop, u: Array, sd: Array) -> FlatTop:
+    """With the top widened to hold further modes (k, n) and their Gaussians."""
+    margin = np.fmin(SETTINGS.top_sds * sd, SETTINGS.top_sizes * np.abs(u))
+    low = np.fmin.reduce([top.edges[0], *(u - margin)])
+    edges = np.array([low, np.fmax.reduce([top.edges[1], *(u + margin)])])
+    grown = np.nan_to_num(np.abs(edges - top.edges))
+    return top._replace(edges=edges, scales=np.maximum(top.scales, grown / 2))
+
+
+def one_turn(top: FlatTop, u: Array, periods: Array) -> FlatTop:
+    """With a parameter that looks periodic held to one period about u."""
+    own = (periods > 0) & np.isfinite(top.edges).all(axis=0)
+    edges = np.where(own, u + SIGNS * periods / 2, top.edges)
+    return top._replace(edges=edges, scales=top.scales * ~own)
+
+
+@dataclass(frozen=True)
+class DenseProfiler:
+    target: Target
+    best: Optima
+    scales: Scales
+
+    def conditional_sd(self) -> Array:
+        return 1 / np.linalg.norm(self.best.curvature.R[0], axis=0)
+
+    def falls(self, u: Array, columns: Array, values: Array) -> tuple[Array, Array]:
+        held, top = np.eye(len(u), dtype=bool)[columns], self.best.log_p[0]
+        points = np.where(held, values[:, None], u)
+        if np.array_equal(u, self.best.u[0]):  # the tangent of the profile is a better start
+            along = u + self._tangents(columns) * (values - u[columns])[:, None]
+            along = np.clip(along, *self.target.transform.hard_bounds)
+            log_p = self.target.density(np.vstack([along, points])).log_p.reshape(2, -1)
+            points = np.where((log_p[0] > log_p[1])[:, None], along, points)
+        enough = top - SETTINGS.closed_fall
+        ends = descend(self.target, points, self.scales, _PROFILE, enough, held)
+        fall = top - ends.log_p
+        return fall, np.isinf(fall) | (ends.gain < np.maximum(0.5, fall / 2))
+
+    def pulled(self, u: Array, roots: Array) -> Array:
+        mean, root = self.target.prior
+        rows = np.diag(roots)[roots > 0]
+        prior = GaussianPrior(np.where(roots > 0, 0, mean), np.vstack([root, rows]))
+        model, best = self.target.model, self.target.model.best
+        try:
+            return descend(replace(self.target, prior=prior), u[None], self.scales).u[0]
+        finally:
+            model.best = best
+
+    def _tangents(self, columns: Array) -> Array:
+        axes = self.best.curvature.axes[0]
+        return axes[columns] @ axes.T / (self.best.curvature.sd[0, columns, None] ** 2)
+
+
+def dense_prior(
+    target: Target, region: Region, wanted: Array, best: Optima, scales: Scales, extent: Array
+) -> tuple[FlatTop, Array]:
+    """As `choose`."""
+    factor = widening(target.likelihood, target.m, target.n - target.likelihood.parameters)
+    profiler, sd = DenseProfiler(target, best, scales), factor * best.curvature.sd[0]
+    return choose(profiler, region, wanted, best.u[0], sd, extent)
+
+
+def near_the_guess(found: Optima, own: Optima, wanted: Array, linear: Array) -> Optima:
+    """The guess's own optimum and the well-defined others, unless one fits decisively better."""
+    if own.log_p[0] < found.log_p.max() - SETTINGS.decisive:
+        return found
+    sd = found.curvature.sd
+    loose = (sd > 30 * own.curvature.sd) | (sd > np.abs(found.u) / 3) & ~linear
+    return concatenate([own, found.rows(np.flatnonzero(~(loose & wanted).any(axis=1)))])
