@@ -13,6 +13,9 @@ import numpy as np
 from . import _checks
 from ._data import foreign
 from ._data.signature import argument_names
+from ._files.checkpoint import begun_by_a_release
+from ._messages import warn
+from ._problem.errors_on_x import X_ERRORS
 from ._problem.from_curve import curve_problem
 from ._problem.options import check_options
 from ._solve import read_prior, solve
@@ -55,6 +58,7 @@ def fit(
     groups: Any = None,
     censored: Any = None,
     sigma_x: Any = None,
+    x_errors: str | None = None,
     by: Any = None,
     local: Sequence[str] = (),
     pooled: Sequence[str] = (),
@@ -131,8 +135,11 @@ def fit(
         The observations that are only limits: ``{"upper": mask, "lower": mask}``, or for each
         observation "upper", "lower" or "". As numbers these are -1, 1 and 0.
     sigma_x : float or array, optional
-        The standard deviation of `xdata`. It adds to the noise through the slope of the curve,
-        which is exact for a line.
+        The standard deviation of `xdata`. `f` must work point by point.
+    x_errors : {"measured", "set"}, optional
+        By default `xdata` is a noisy measurement of true values, whose population is inferred:
+        its ``x.mean`` and ``x.sd`` are sampled. With "set", you chose `xdata` and the true values
+        scatter around it, as with a dial. That adds to the noise through the curve's slope.
     by : array, optional
         The label of each observation's data set. `f` is then the model of one set, and gets that
         set's rows of `xdata`. One pass over all the sets counts as one call.
@@ -216,6 +223,16 @@ def fit(
     options |= {"progress": progress, "checkpoint": checkpoint, "emulate": emulate}
     checked = check_options(options | {"workers": workers, "executor": executor})
     prior, default_prior = read_prior(prior)
+    as_released = begun_by_a_release(checkpoint)
+    if not isinstance(x_errors, str | None) or x_errors not in (None, *X_ERRORS):
+        raise ValueError(f'x_errors must be "measured" or "set", got {x_errors!r:.80}')
+    if x_errors is not None and sigma_x is None:
+        raise ValueError("x_errors says what kind of errors sigma_x holds, but that is not given")
+    if as_released and sigma_x is not None and x_errors is None:
+        warn(
+            'The checkpoint was begun with what is now x_errors="set", and goes on so. If xdata '
+            "was measured, that flattens the curve: begin again with another file."
+        )
     by_name = {"p0": p0, "fixed": fixed, "bounds": bounds, "prior": prior, "periodic": periodic}
     with np.errstate(all="ignore"):
         problem = curve_problem(
@@ -226,12 +243,14 @@ def fit(
             groups=groups,
             censored=censored,
             sigma_x=sigma_x,
+            x_errors=x_errors or ("set" if as_released else "measured"),
             by=by,
             local=local,
             pooled=pooled,
             starts=starts,
             foreign=other,
             default_prior=default_prior,
+            as_released=as_released,
         )
         return solve(problem, checked)
 

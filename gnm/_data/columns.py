@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -88,8 +88,27 @@ def read_times(times: Any, shape: tuple[int, ...], kept: Array) -> Array:
     return numbers[kept]
 
 
-def read_sigma_x(sigma_x: Any, data: Observations) -> list[Array]:
-    """For each predictor that has errors, a shift of x by them, which keeps within its range."""
+class Predictors(NamedTuple):
+    """xdata as a row for each predictor, over the observations for which the model is called."""
+
+    x: Array
+    errors: Array  # each with the sign of a shift that keeps within the range
+    uncertain: list[int]  # the rows that have any
+    shape: tuple[int, ...]  # of xdata
+    last: bool  # whether the predictors are its columns
+
+    def by_rows(self, array: Array) -> Array:
+        return array.T if self.last else array.reshape(self.x.shape)
+
+    def shift(self, j: int, steps: Array) -> Array:
+        """Of predictor j alone, in the shape of xdata."""
+        rows = np.zeros(self.x.shape)
+        rows[j] = steps
+        return rows.T if self.last else rows.reshape(self.shape)
+
+
+def read_sigma_x(sigma_x: Any, data: Observations) -> Predictors | None:
+    """None if all the errors are zero."""
     x, whole, m = data.x, data.whole_x, len(data.called)
     if not (isinstance(x, np.ndarray) and x.dtype.kind == "f" and x.size and not x.size % m):
         raise ValueError("sigma_x needs xdata that is an array of real numbers, (m,) or (k, m)")
@@ -111,7 +130,7 @@ def read_sigma_x(sigma_x: Any, data: Observations) -> list[Array]:
     def by_predictor(array: Array, size: int) -> Array:
         return array.T if last else array.reshape(-1, size)
 
-    sd, rows, shifts = by_predictor(sd, len(data.y))[:, data.called], by_predictor(x, m), []
+    sd, rows = by_predictor(sd, len(data.y))[:, data.called], by_predictor(x, m)
     used = np.isin(data.called, data.kept)
     if (bad := ~((sd >= 0) & (sd < np.inf)) & used).any():
         j, i = np.argwhere(bad)[0]
@@ -119,8 +138,6 @@ def read_sigma_x(sigma_x: Any, data: Observations) -> list[Array]:
             f"sigma_x must be finite and not negative, but that of {data.name(data.called[i])} is "
             f"{sd[j, i]}"
         )
-    for j in np.flatnonzero((np.where(used, sd, 0) > 0).any(axis=1)):
-        shift = np.zeros(rows.shape)
-        shift[j] = np.where(used, sd[j], 0) * np.where(rows[j] < np.nanmax(rows[j]), 1, -1)
-        shifts.append(shift.T if last else shift.reshape(x.shape))
-    return shifts
+    errors = np.where(used, sd, 0) * np.where(rows < np.nanmax(rows, axis=1)[:, None], 1, -1)
+    uncertain = np.flatnonzero(errors.any(axis=1)).tolist()
+    return Predictors(rows, errors, uncertain, x.shape, last) if uncertain else None

@@ -9,7 +9,8 @@ import numpy as np
 from .._data.observations import observation_name
 from .._model.functions import OutsideDomain
 from .._model.model import Model
-from .._noise.scoring import SLOPE_STEP, Scored
+from .._noise.errors_on_x import NODES, WIDTH, MeasuredXOnNodes
+from .._noise.scoring import Scored
 from .._problem.problem import Problem, Term
 from .._settings import SETTINGS
 from .._types import Array
@@ -97,11 +98,25 @@ def bends(problem: Problem, term: Term, x: Array) -> list[Remark]:
     def at(shift: Array) -> Array:
         return data.of_kept(curve.values(point, curve.x + shift, data.called_shape, [])[1], 1)[0]
 
-    mu, log_sd, *_ = likelihood.channels(term.function(point, False, len(data.kept)).f, x[None])
+    f = term.function(point, False, len(data.kept)).f
+    mu, log_sd, *_ = likelihood.channels(f, x[None])
     sd = np.exp(log_sd) * (mu if likelihood.noise.relative else 1)
-    shifts = [shift.reshape(curve.x.shape) / SLOPE_STEP for shift in curve.shifts]
-    # The mean of the curve over an error on x is off by half its second difference.
-    bias = np.abs(np.nansum([(at(s) + at(-s)) / 2 - mu[0] for s in shifts], axis=0) / sd[0])
+    if isinstance(likelihood, MeasuredXOnNodes):  # the nodes take in the second derivative too
+        third = np.diff(likelihood.on_nodes(f)[2][:, 0], axis=0)[len(NODES) // 2 - 2 :][:4]
+        bias = np.nan_to_num(np.abs(third).max(axis=0) * WIDTH**3 / 6 / sd[0])
+    else:  # the mean of the curve over an error on x is off by half its second difference
+        steps = np.ones((len(curve.shifts), len(data.called)))
+        steps[:, np.isin(data.called, data.kept)] = likelihood.steps[:, : len(data.kept)]
+        last = curve.x.ndim == 2 and len(curve.x) == len(data.called) != curve.x.shape[1]
+        shifts = [
+            (shift / own[:, None] if last else shift.reshape(-1, len(own)) / own).reshape(
+                curve.x.shape
+            )
+            for shift, own in zip(curve.shifts, steps, strict=True)
+        ]
+        middle = at(0 * shifts[0])
+        bend = np.nansum([(at(s) + at(-s)) / 2 - middle for s in shifts], axis=0)
+        bias = np.abs(data.as_parts(bend[None])[0] / sd[0])
     if np.linalg.norm(bias) > SETTINGS.whole_bend or bias.max() > SETTINGS.single_bend:
         return [remark(Code.BENDS, worst=observation_name(data, bias.argmax()), bias=bias.max())]
     return []

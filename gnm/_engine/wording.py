@@ -82,7 +82,7 @@ _SENTENCES = {
     ),
     Code.BENDS: (
         "The curve bends too much over sigma_x, most at {worst}, where that shifts it by "
-        "{bias:.2g} of the noise. Errors on x enter through the slope alone, so the result may be "
+        "{bias:.2g} of the noise. gnm follows it only so far, so the result may be "
         "biased. To avoid that, make each true x a parameter in fit_residuals."
     ),
     Code.COPIES: (

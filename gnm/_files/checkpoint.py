@@ -6,6 +6,7 @@ A save holds the run's state after its latest whole unit, and the journal of mod
 from __future__ import annotations
 
 import math
+import os
 import time
 from typing import Any, NamedTuple
 
@@ -30,6 +31,16 @@ SAVE_SECONDS = 2.0
 
 class DenseCheckpoint(Exception):
     """The file holds a run without blocks, which must go on as one."""
+
+
+def begun_by_a_release(path: Any) -> bool:
+    """Whether a file holds a run that began before format version 4, under other defaults."""
+    if path is None or not os.path.isfile(path):
+        return False
+    try:
+        return identity.is_old(saves.read(path, "run")[0].get("identity"))
+    except Exception:  # resuming says what is wrong with it
+        return False
 
 
 class _Snapshot(NamedTuple):
@@ -157,7 +168,7 @@ class Checkpoint:
             if guessed and "identity" in latest and self._keys[0] not in latest:
                 raise DenseCheckpoint
             identity.compare(name, latest.get("identity"), len(trace.draws), self._identity)
-            self._identity = self._identity | latest["identity"]
+            self._identity = identity.carried_over(latest["identity"], self._identity)
             job = run.job._replace(chains=len(trace.draws))
             rng = _checks.restore_generator(latest["random"])
             calls, not_finite = map(int, latest["counts"])

@@ -87,6 +87,15 @@ def _digest(values: Array) -> Array:
     )
 
 
+def is_old(stored: dict[str, Any] | None) -> bool:
+    return stored is not None and _FLAT not in stored
+
+
+def carried_over(stored: dict[str, Any], ours: dict[str, Any]) -> dict[str, Any]:
+    """The identity of a file that is written again. An old one stays old."""
+    return {what: value for what, value in ours.items() if what != _FLAT} | stored
+
+
 def compare(
     path: PathLike, stored: dict[str, Any] | None, chains: int, ours: dict[str, Any]
 ) -> None:

@@ -36,6 +36,7 @@ class Scored(Likelihood):
     sigma: Any  # a number, or (m,)
     group: Array = field()
     limits: Array | None = None
+    steps: Any = SLOPE_STEP  # (predictors, m) of the shifts, as a share of sigma_x
     least_squares = False
 
     @property
@@ -51,11 +52,17 @@ class Scored(Likelihood):
         return len(self.y), len(self.y) * self.noise.channel_count
 
     def channels(self, f: Array, x: Array) -> list[Array]:
-        m, across = len(self.y), None
-        if f.shape[1] > m:
-            shifts = (f[:, m:].reshape(len(f), -1, m) - f[:, None, :m]) / SLOPE_STEP
-            across = (shifts * shifts).sum(axis=1)
+        m = len(self.y)
+        across = np.square(self.slopes(f)).sum(axis=1) if f.shape[1] > m else None
         return self.noise.channels(f[:, :m], self.sigma, self.values(x, self.group), across)
+
+    def slopes(self, f: Array) -> Array:
+        """(k, predictors, m): the change of the curve over each error on x."""
+        m = len(self.y)
+        return (f[:, m:].reshape(len(f), -1, m) - f[:, None, :m]) / self.steps
+
+    def tails(self, f: Array, x: Array) -> tuple[Array, Array]:
+        return self.noise.tails(self.y, *self.channels(f, x))
 
     def split(self, F: Array) -> list[Array]:
         """The channels of rows. One that is the same for all observations is a single column."""
@@ -69,7 +76,7 @@ class Scored(Likelihood):
             at = np.flatnonzero(self.limits)
             own = [c if np.size(c) == 1 or c.shape[-1] == 1 else c[..., at] for c in channels]
             below, above = self.noise.of(at).tails(self.y[at], *own)
-            terms[:, at] = np.where(self.limits[at] < 0, below, above)
+            terms[..., at] = np.where(self.limits[at] < 0, below, above)
         return terms
 
     def pointwise(self, f: Array, x: Array) -> Array:
@@ -166,7 +173,7 @@ class Scored(Likelihood):
         """A count or a limit gets a random place within its probability (Dunn and Smyth 1996)."""
         from scipy.special import ndtri
 
-        below, above = np.exp(self.noise.tails(self.y, *self.channels(f, x)))[:, 0]
+        below, above = np.exp(self.tails(f, x))[:, 0]
         if self.limits is not None:
             below, above = np.where(self.limits > 0, 1, below), np.where(self.limits < 0, 1, above)
         place = np.random.default_rng(0).random(len(self.y))

@@ -52,7 +52,7 @@ class Curve:
 
     def __call__(self, x: Array, jacobian: bool, m: int | None) -> Output:
         if m is None:
-            self._settle(x[0])
+            self.settle(x[0])
         output = self._at(self.x, x, jacobian, m)
         for shift in self.shifts:
             more = self._at(self.x + shift.reshape(self.x.shape), x, jacobian, m)
@@ -108,7 +108,7 @@ class Curve:
             "it is defined, or leave the observation out by making it NaN in ydata"
         )
 
-    def _settle(self, start: Array) -> None:
+    def settle(self, start: Array) -> None:
         """Decide, once, whether a column of x goes to the model as a vector."""
         if self._column:
             self._column, vector = False, False

@@ -16,7 +16,7 @@ from .._data.columns import read_limits, read_sigma_x
 from .._data.foreign import Foreign
 from .._data.forms import Forms
 from .._data.observations import Observations
-from .._data.overview import overview
+from .._data.overview import Overview, overview
 from .._data.predictors import clean
 from .._data.sets import read_by
 from .._data.signature import argument_names, by_name, read_arguments, takes_any_name
@@ -24,18 +24,18 @@ from .._model.compiled import CompiledFunction
 from .._model.curve_functions import CurveFunction, VectorisedFunction
 from .._model.model import Model, UndefinedStart
 from .._noise.kinds import read_noise
-from .._noise.scoring import SLOPE_STEP
 from .._settings import SETTINGS
 from .._types import Array
 from .curve import Curve, SetCurve
+from .errors_on_x import with_errors_on_x
 from .noise import NoiseNames, noise_term
-from .parameters import Entries, read_parameters
+from .parameters import Entries, Parameters, read_parameters
 from .problem import Problem, first_output
 from .region import LEVELS, Region
 from .sets import expand, read_roles
 from .structure import of_labels
 
-_FLAT_PROBES = 16
+_PROBES = 16
 
 
 def curve_problem(
@@ -51,14 +51,19 @@ def curve_problem(
     groups: Any,
     censored: Any,
     sigma_x: Any,
+    x_errors: str,
     by: Any,
     local: Any,
     pooled: Any,
     starts: Any,
     foreign: Foreign | None,
     default_prior: bool,
+    as_released: bool,
 ) -> Problem:
-    """`options` holds those that name parameters. The rest are as `fit` describes them."""
+    """`options` holds those that name parameters. The rest are as `fit` describes them.
+
+    `as_released` keeps the default priors of release 0.2, for a checkpoint that it began.
+    """
     _checks.problem_size(1, math.prod(getattr(ydata, "shape", ())))
     x_unit, y_unit = units.unit_of(xdata), units.unit_of(ydata)
     kind = read_noise(
@@ -87,9 +92,9 @@ def curve_problem(
     data = _observations(xdata, ydata, sigma, groups, how(*functions), one.column("start"))
     if units.unit_of(sigma_x) is not None:
         sigma_x = units.magnitude("sigma_x", sigma_x, x_unit, True)
-    shifts = [] if sigma_x is None else [SLOPE_STEP * s for s in read_sigma_x(sigma_x, data)]
+    uncertain = None if sigma_x is None else read_sigma_x(sigma_x, data)
     limits = None if censored is None else read_limits(censored, data.shape, data.kept)
-    uses = {"censored": limits is not None, "sigma_x": shifts, "complex": data.parts == 2}
+    uses = {"censored": limits is not None, "sigma_x": uncertain, "complex": data.parts == 2}
     kind.check([use for use, used in (uses | {"covariance": data.has_covariance}).items() if used])
 
     structure, sets, fitted = None, None, len(one.names)
@@ -103,11 +108,12 @@ def curve_problem(
         _checks.problem_size(len(parameters.names), data.residuals)
     term = noise_term(
         *(noise_names, entries, data.residuals, fitted, data.residual_labels, data, sets, limits),
-        errors_on_x=bool(shifts),
+        errors_on_x=uncertain is not None,
+        by_group=not as_released,
         by_blocks=structure is not None,
     )
     raw = not (term.likelihood.least_squares or data.has_covariance)
-    curve = Curve(how(*functions, data.shape, data.parts), data, raw, shifts)
+    curve = Curve(how(*functions, data.shape, data.parts), data, raw)
     if by is not None:
         bounds = [entries.marginal(name)[:2] for name in whole.about.pooled]
         curve = SetCurve(curve, whole.about, numbers, whole.link, whole.names, bounds)
@@ -117,10 +123,16 @@ def curve_problem(
 
     model, x0 = Model(curve, len(curve.names)), parameters.column("start")
     parameters.prior.check_start(x0)
+    if uncertain is not None:
+        curve.settle(x0)
+        points = [x0, *_probes(parameters, x0, overview(data))[:8]]
+        curve.shifts, term = with_errors_on_x(
+            curve, term, uncertain, x_errors, points, sets, parameters.names
+        )
     try:
         (problem := problem_at(x0, first_output(model, x0))).start  # noqa: B018
     except UndefinedStart:
-        model.m, model.start = data.residuals * (1 + len(shifts)), None
+        model.m, model.start = data.residuals * (1 + len(curve.shifts)), None
         prior, guessed = parameters.prior, parameters.column("guessed")
         region = Region(prior, prior.to_w(x0[None])[0], guessed, overview(data))
         if (other := _defined_start(model, region, problem_at)) is None:
@@ -134,9 +146,16 @@ def curve_problem(
     return replace(problem, constant=True) if _is_constant(problem, curve, sets) else problem
 
 
+def _probes(parameters: Parameters, x0: Array, data: Overview | None) -> Array:
+    """Points on the scales of the data, at which to learn the form of the model."""
+    prior = parameters.prior
+    region = Region(prior, prior.to_w(x0[None])[0], np.zeros(len(x0), bool), data)
+    return prior.transform.to_x(region.draw(np.random.default_rng(0), _PROBES, 1))
+
+
 def _is_constant(problem: Problem, curve: Curve, sets: Array | None) -> bool:
     """Whether the curve is flat within each set at the start, and wherever else it is tried."""
-    data, prior = curve.data, problem.own.prior
+    data = curve.data
     sets = np.zeros(len(data.kept), int) if sets is None else sets[: len(data.kept)]
     first = np.unique(sets, return_index=True)[1][sets]
 
@@ -149,9 +168,7 @@ def _is_constant(problem: Problem, curve: Curve, sets: Array | None) -> bool:
 
     if not flat(problem.output[None]):
         return False
-    start = prior.to_w(problem.x0[None])[0]
-    region = Region(prior, start, np.zeros(len(start), bool), problem.overview)
-    for x in prior.transform.to_x(region.draw(np.random.default_rng(0), _FLAT_PROBES, 1)):
+    for x in _probes(problem.own, problem.x0, problem.overview):
         inside, f, *_ = problem.model.evaluate(x[None], False)
         if inside[0] and not flat(f):
             return False

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _checks
+from .._arrays.batch import rows_of_each
 from .._data.observations import Observations
 from .._messages import listing, unused
 from .._model.link import Link
@@ -60,6 +61,7 @@ def noise_term(
     limits: Array | None = None,
     errors_on_x: bool = False,
     by_blocks: bool = False,
+    by_group: bool = True,
 ) -> NoiseTerm:
     """For m residuals, to which so many parameters are `fitted`. `sets` has the set of each.
 
@@ -95,10 +97,12 @@ def noise_term(
     known = {alias for column in table for aliases in column for alias in aliases}
     explanation = f"but the parameters of the noise are {listing(a[0] for c in table for a in c)}"
     entries.refuse_unknown(lambda name: bool(names.base(name)) and name not in known, explanation)
-    rows, held, constant = [], {}, 0.0
+    rows, held, constant, own_sizes = [], {}, 0.0, [sizes] * len(labels)
+    if by_group and len(labels) > 1 and data is not None and not data.has_covariance:
+        own_sizes = [_of_group(sizes, noise, data, y, sigma, own) for own in rows_of_each(group)]
     for base, column in zip(noise.parameters, table, strict=True):
-        for aliases in column:
-            row = _row(noise, base, aliases, entries, sizes)
+        for aliases, size in zip(column, own_sizes, strict=True):
+            row = _row(noise, base, aliases, entries, size)
             if row is None:
                 held[aliases[0]] = noise.held[base]
                 continue
@@ -141,6 +145,16 @@ def _observed(
         largest = float(np.abs(y).max()) or 1.0
         sizes = sizes._replace(largest=largest, spread=float(np.std(y)) or largest)
     return y, sd[0] if (sd == sd[0]).all() else sd, sizes
+
+
+def _of_group(
+    sizes: Sizes, noise: Noise, data: Observations, y: Array, sigma: Any, rows: Array
+) -> Sizes:
+    """Groups may differ in size by any factor. The log-uniform prior is wide enough for all."""
+    sizes = sizes._replace(sigma=float(np.median(sigma[rows])) if np.ndim(sigma) else sizes.sigma)
+    if data.has_sigma or noise.relative:
+        return sizes
+    return sizes._replace(spread=float(np.std(y[rows])) or sizes.spread)
 
 
 def _row(

@@ -15,6 +15,7 @@ from .._data.overview import Overview, overview
 from .._density.priors import Prior
 from .._model.functions import Function
 from .._model.model import Model, UndefinedStart
+from .._noise.errors_on_x import MeasuredX
 from .._noise.likelihood import Likelihood
 from .._noise.scoring import Scored
 from .._types import Array
@@ -105,7 +106,8 @@ class Problem:
     def noise_text(self) -> str:
         """What the summary says of the noise."""
         likelihood, curve = self.noise.likelihood, self.term.curve
-        text = likelihood.noise.text + ", with errors on x" * bool(curve and curve.shifts)
+        kind = "the measured x" if isinstance(likelihood, MeasuredX) else "x"
+        text = likelihood.noise.text + f", with errors on {kind}" * bool(curve and curve.shifts)
         for side, word in () if likelihood.limits is None else ((-1, "upper"), (1, "lower")):
             if count := int(np.count_nonzero(likelihood.limits == side)):
                 text += f"; {count:,} {word} limit{'s' * (count > 1)}"

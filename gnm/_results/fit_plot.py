@@ -10,7 +10,7 @@ import numpy as np
 
 from .._engine.record import Record
 from .._noise.likelihood import Likelihood
-from .._noise.scoring import SLOPE_STEP
+from .._problem.errors_on_x import errors_on_x
 from .._types import Array
 from . import statistics
 from .plots import COLOUR, PLAIN, mark_unconverged
@@ -244,7 +244,7 @@ def _curves(
     some = np.random.default_rng(0).choice(kept, _MOST_POINTS, replace=False) if crowded else kept
     sd, sd_x = at.sd[kept], np.full(len(data.y), np.nan)
     if curve.shifts and along_x:
-        sd_x[data.called] = np.abs(curve.shifts[0].ravel()) / SLOPE_STEP
+        sd_x[kept] = errors_on_x(curve, likelihood)[0]
     # Noise that is the same for all is shown as a band, and any other as error bars.
     even = bool((sd == sd[0]).all()) and not curve.raw
     banded = even or (

@@ -65,7 +65,13 @@ def _within_bounds(record: Record, name: str, limits: tuple[float, float]) -> tu
     """A bin that passed a bound would show a drop that is not there."""
     about = record.description
     low, high = (
-        (0.0 if name in about.of_noise and "given log" not in about.noise_text else -np.inf),
+        (
+            0.0
+            if name in about.of_noise
+            and "given log" not in about.noise_text
+            and ".mean" not in name
+            else -np.inf
+        ),
         np.inf,
     )
     if about.bounds is not None and name in about.names:

@@ -20,7 +20,7 @@ from .rounding import rounded, with_error
 
 _WIDTH = 100
 _LONGEST_NAME = 30
-_MOST_MODES = 10
+_MOST_MODES, _MOST_PRIORS = 10, 4
 _PRESSED = 0.35  # a flat density gives 0.19, and a normal one that is cut two sds out 0.43
 _MOST_ROWS = 16  # of the parameters of single data sets
 _TABLED_WEIGHT = 0.05
@@ -162,10 +162,11 @@ def _setting(record: Record) -> list[Paragraph]:
     if len(about.groups or []) > 1:
         noise += f"; {len(about.groups or [])} groups"
     lines.append(Paragraph(f"{noise}.", "Noise:"))
-    if record.open_ends and record.priors:
-        shown = [name for name in record.open_ends if name in record.priors][:_MOST_COORDINATES]
-        priors = "; ".join(f"{name} is {record.priors[name]}" for name in shown)
-        lines.append(Paragraph(f"{priors}.", "Default prior:"))
+    stated = [*(record.open_ends or ()), *about.of_noise]
+    if shown := [name for name in stated if name in (record.priors or {})]:
+        priors = [f"{name} is {(record.priors or {})[name]}" for name in shown[:_MOST_PRIORS]]
+        priors += ["the rest are in post.default_priors"] * (len(shown) > _MOST_PRIORS)
+        lines.append(Paragraph(f"{'; '.join(priors)}.", "Default prior:"))
     if record.figure:
         lines.append(Paragraph(f"{record.figure}.", "Best fit:"))
     if pairs := _correlations(record):
@@ -224,7 +225,9 @@ def _modes(record: Record) -> list[Table | Paragraph]:
         "prior": f"{len(modes)} found in a search of the whole prior.",
         "descent": f"{len(modes)} found. To save calls, only the start's basin was explored.",
         "frugal": f"{len(modes)} found in a short search, since the fit near the start was poor.",
-        "sets": "1 found in a search of each set, and of the shared parameters through one set.",
+        "sets": f"{len(modes)} found in a search of each set, and of the shared parameters.",
+        "each set": f"{len(modes)} found in a search of each set. The shared parameters were not "
+        "searched, since the sets have too few points.",
         "wide": f"{len(modes)} found in a wide search around the start.",
     }.get(
         record.searched,
