@@ -268,6 +268,8 @@ class Settings:
     # An emulator's rms error in log p, at calls that are mostly its hardest. At draws it is less,
     # and that bounds the error of a mean, in sds.
     emulator_error: float = 0.1
+    # The share of the draws that may lie nearer to where the model fails than its calls resolve.
+    doubtful_draws: float = 0.03
 
 
 SETTINGS = Settings()

@@ -95,9 +95,8 @@ def _symmetries(engine: Engine, fit: BestFit) -> list[Remark]:
     for copy in fit.copies[:1]:
         shown = point(names, copy)
         if len(names) > SETTINGS.most_dense:
-            shown = {
-                name: x for (name, x), own in zip(shown.items(), fit.x, strict=False) if x != own
-            }
+            moved = np.flatnonzero(~np.isclose(copy, fit.x, rtol=0.01, atol=0)[: len(names)])
+            shown = point([names[j] for j in moved], copy[moved]) or shown
         notes.append(remark(Code.COPIES, point=shown))
     for j in np.flatnonzero(fit.periods):
         notes.append(remark(Code.LOOKS_PERIODIC, name=names[j], period=fit.periods[j]))

@@ -86,11 +86,6 @@ class FunctionLikelihood(Scored):
         misfit[:, : len(self.y)] = errors * unit
         return weights, misfit
 
-    def normal_scores(self, f: Array, x: Array) -> Array:
-        """With no distribution function, the misfit in units of its rms must do."""
-        misfit = self.weigh(self.expand(f, None, x)[0], x)[1][0, : len(self.y)]
-        return -misfit / max(misfit.std(), 1e-300)
-
 
 class NoiseFunction(Noise):
     name, text = "function", "the given log likelihood"

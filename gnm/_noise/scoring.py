@@ -166,6 +166,9 @@ class Scored(Likelihood):
         """A count or a limit gets a random place within its probability (Dunn and Smyth 1996)."""
         from scipy.special import ndtri
 
+        if not self.noise.has_quantiles:  # then the misfit, in units of its sd
+            misfit = self.weigh(self.expand(f, None, x)[0], x)[1][0, : len(self.y)]
+            return -misfit / max(misfit.std(), 1e-300)
         below, above = np.exp(self.noise.tails(self.y, *self.channels(f, x)))[:, 0]
         if self.limits is not None:
             below, above = np.where(self.limits > 0, 1, below), np.where(self.limits < 0, 1, above)

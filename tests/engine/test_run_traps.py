@@ -79,6 +79,19 @@ def test_square_root_on_its_bound_is_proper():
 
 
 def test_start_on_a_maximum_finds_both_sides():
+    """Chi-square is level at the start, and the modes near -2 and 2 have unequal weights."""
+
+    def residuals(x):
+        return np.hstack([(x**2 - 4) / 0.1, 1 - x**3 / 16])
+
+    x = cells(-3, 3, 6000)
+    p = np.exp(-0.5 * (residuals(x[:, None]) ** 2).sum(axis=1))
+    post = run(residuals, [0.0])
+    assert post.converged and len(post.modes) == 2
+    assert abs(z_of_mean(post.draws[..., 0] > 0, p[x > 0].sum() / p.sum())) < 4
+
+
+def test_start_on_a_maximum_between_copies_samples_one_and_names_the_other():
     post = run(lambda x: (x**2 - 4) / 0.1, [0.0])
     assert post.converged and abs(z_of_mean(np.abs(post.draws[..., 0]) > 2, 0.4975)) < 4
     assert f"such as x0 = {-2 * np.sign(post.mode[0]):.0f}." in " ".join(str(post).split())

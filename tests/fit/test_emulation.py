@@ -1,7 +1,6 @@
 """An emulated fit is close to the exact one, spends few calls, and says so where it is not."""
 
 import pickle
-import warnings
 import zlib
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -134,6 +133,7 @@ def test_every_kind_of_noise(name):
 
 @pytest.mark.parametrize("stop", [4, 25, 45])
 def test_each_call_is_saved_at_once_and_a_resumed_run_repeats_only_the_start(stop, tmp_path):
+    """To recognise the model, a resumed run also calls it beside the last stored point."""
     seen = []
 
     def model(t, top, half):
@@ -148,10 +148,10 @@ def test_each_call_is_saved_at_once_and_a_resumed_run_repeats_only_the_start(sto
     assert not gnm.load(tmp_path / "a").converged
     post = fit(model, checkpoint=tmp_path / "a", seed=None)
     np.testing.assert_array_equal(post.draws, fitted().draws)
-    assert len(seen) - 1 == len(set(seen)) == post.call_count
+    assert len(seen) - 2 == len(set(seen)) - 1 == post.call_count
     assert str(gnm.load(tmp_path / "a")) == str(post)
     fit(model, checkpoint=tmp_path / "a")
-    assert len(seen) == post.call_count + 2
+    assert len(seen) == post.call_count + 4
     with pytest.raises(ValueError, match="another fit"):
         fit(checkpoint=tmp_path / "a", emulate=False)
 
@@ -175,12 +175,16 @@ def test_residuals_and_a_periodic_parameter():
 
 @pytest.mark.slow
 def test_an_improper_posterior_is_not_called_converged():
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        post = gnm.fit(
-            lambda t, a, b: (a + b) * t, T, Y, [1, 1], 0.15, emulate=True, max_calls=200, seed=1
-        )
-    assert not post.converged
+    """Only a + b is determined. With bounds the same budget is enough, so it is not to blame."""
+
+    def ridge(**options):
+        y = 2 * T + np.random.default_rng(0).normal(0, 0.15, len(T))
+        options |= {"emulate": True, "max_calls": 400, "seed": 1}
+        return gnm.fit(lambda t, a, b: (a + b) * t, T, y, [1, 1], 0.15, **options)
+
+    assert ridge(bounds=(-3, 3)).converged
+    with pytest.warns(gnm.ConvergenceWarning, match="a and b.*improper"):
+        assert not ridge().converged
 
 
 def test_what_it_cannot_take_is_refused():

@@ -1,5 +1,6 @@
 """A plain `gnm.fit` on NIST's 27 files: no Jacobian, flat priors and inferred noise."""
 
+import re
 import warnings
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import stats
 
 import gnm
 from benchmarks import nist
+from exact import normal_limit
 from gnm._arrays import diagnostics
 from monte_carlo import assert_matches, cells, on_grid, z_of_mean
 
@@ -95,4 +97,14 @@ def test_thurber_agrees_from_both_starts_or_says_why_not(seed, nist_dir):
         )
     agree = np.abs(np.log(first.std / second.std)) < 4 * np.hypot(*errors)
     assert first.converged and second.converged
-    assert agree.all() or "heavy tails" in str(first) + str(second)
+    said = " ".join([*str(first).split(), *str(second).split()])
+    heavy = " ".join(re.findall(r"The posterior of ([^.]*) has heavy tails", said))
+    assert set(np.array(first.names)[~agree]) <= set(re.findall(r"b\d", heavy))
+
+    # Heavy tails excuse an sd, but no quantile.
+    both, z = np.vstack([first.draws.reshape(-1, 7), second.draws.reshape(-1, 7)]), []
+    for level in np.quantile(both, [0.05, 0.5, 0.95], axis=0):
+        for j in range(7):
+            below, other = (post.draws[..., j] < level[j] for post in (first, second))
+            z.append(z_of_mean(below, other.mean(), diagnostics.ess(diagnostics.split(other))))
+    assert np.abs(z).max() < normal_limit(3 * len(z))

@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 
 import gnm
+from exact import normal_limit
 from gnm._density.target import Target
 from gnm._model.compiled import Compiled
 from gnm._model.model import Model
 from gnm._noise.likelihood import IntegratedScales
-from monte_carlo import assert_matches, cells, on_grid
+from monte_carlo import assert_matches, cells, on_grid, z_scores
 from parts import build_prior
 
 jax = pytest.importorskip("jax")
@@ -67,16 +68,33 @@ def test_residuals_missing_data_fixed_parameters_and_other_noise():
 
 
 @pytest.mark.slow
-def test_complex_data_and_many_sets():
+def test_complex_data():
     y = np.exp(2j * T) + np.random.default_rng(0).normal(0, 0.01, (20, 2)) @ [1, 1j]
     post = gnm.fit(lambda t, w: jnp.exp(1j * w * t), T, y, [1.9], jac="jax", seed=1)
     assert abs(post.mean[0] - 2) < 5 * post.std[0] < 0.01
-    by = np.arange(20) % 2
-    fits = [
-        gnm.fit(f, T, Y, [1, 1], 0.2, by=by, local="height", jac=jac, seed=1)
-        for f, jac in ((decay, "jax"), (lambda t, height, rate: height * np.exp(-rate * t), None))
-    ]
-    np.testing.assert_allclose(fits[0].mode, fits[1].mode, rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("sets", "searched"), [(2, "wide"), (25, "sets")])
+def test_complex_data_and_many_sets(sets, searched):
+    """Each height enters linearly, so the posterior of the frequency has a closed form."""
+    t, by = np.tile(T, sets), np.repeat(np.arange(sets), len(T))
+    errors = np.random.default_rng(0).normal(0, 0.1, (len(t), 2)) @ [1, 1j]
+    y = np.linspace(1, 2, sets)[by] * np.exp(2j * t) + errors
+
+    def wave(t, height, w):
+        return height * jnp.exp(1j * w * t)
+
+    def log_p(height, w):
+        sums = (np.exp(-1j * w[..., None] * T) @ y.reshape(sets, -1).T).real
+        first = height * sums[..., 0] - len(T) * height**2 / 2
+        return (first + (sums[..., 1:] ** 2).sum(axis=-1) / (2 * len(T))) / 0.1**2
+
+    post = gnm.fit(wave, t, y, [1, 1.9], 0.1, by=by, local="height", jac="jax", seed=1)
+    assert post.converged and post._record.searched == searched
+    draws = np.stack([post[name].reshape(post.draws.shape[:2]) for name in ("height[0]", "w")], 2)
+    z = z_scores(draws, on_grid(log_p, cells(0.8, 1.2, 200), cells(1.94, 2.06, 400)))
+    assert np.abs(z).max() < normal_limit(2 * z.size)
 
 
 @pytest.mark.parametrize("groups", [np.zeros(20, int), np.arange(20) % 2])

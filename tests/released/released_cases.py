@@ -231,10 +231,15 @@ def _sparse():
 
 def _interrupted():
     calls = iter(range(fit().call_count - 50))
-    WATCHERS.append(lambda: next(calls))
+
+    def watcher():
+        if next(calls, None) is None:
+            raise KeyboardInterrupt
+
+    WATCHERS.append(watcher)
     try:
         fit()
-    except StopIteration as error:
+    except KeyboardInterrupt as error:
         return error.posterior
     finally:
         WATCHERS.clear()

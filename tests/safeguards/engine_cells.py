@@ -45,6 +45,7 @@ class Column:
 
     def __init__(self, name, folder):
         self.name, self.path = name, folder / "run.gnm"
+        self.keeps_to_one_basin = name == "emulated"  # unless it is given starts
         self.given, self.said, self.warned = set(), "", ""
         self.with_sets(24 if name == "blocks" else 1)
 
@@ -134,13 +135,13 @@ class Column:
 
 
 class Watched:
-    """A model that keeps its arguments, and is interrupted once it has had so many points."""
+    """A model that keeps its arguments, and is interrupted before it has had too many points."""
 
     def __init__(self, f=decay, stop=np.inf):
         self.f, self.stop, self.points, self.seen = f, stop, 0, []
 
     def __call__(self, t, a, k):
-        if self.points >= self.stop:
+        if self.points + np.size(a) > self.stop:
             raise KeyboardInterrupt
         self.points += np.size(a)
         self.seen.append(np.column_stack([np.ravel(a), np.ravel(k)]))

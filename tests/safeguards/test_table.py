@@ -29,6 +29,7 @@ TABLE = []
 WORKS, SLOW = Cell(), Cell(slow=True)
 UNUSED = Cell(note="The Jacobian was not used: many data sets and an emulator need only")
 NO_SETS = Cell(refusal="emulate=True does not take by")
+BASIN = Cell(note="only the start's basin was explored", slow=True)
 LIMIT = normal_limit(100)
 
 
@@ -136,10 +137,10 @@ def wrong_period(on):
             on.fit(f, on.data(f), periodic={name: period}, bounds={name: FREE})
 
 
-@row("LOOKS_PERIODIC", WORKS, SLOW, SLOW)
+@row("LOOKS_PERIODIC", WORKS, fails("the search of many sets tries no periods"), BASIN)
 def period_that_was_not_declared(on):
     on.fit(wave, on.data(wave), bounds={"k": (-20, 20)})
-    assert "periodic={'k': 6.283" in on.said
+    assert "periodic={'k': 6.283" in on.said or on.keeps_to_one_basin
 
 
 # The Jacobian
@@ -391,7 +392,7 @@ def log_likelihood_for_arviz(on):
 # Models that misbehave
 
 
-@row("", WORKS, WORKS, WORKS)
+@row("", WORKS, WORKS, fails("the ledger answers the repeated call, so the run spends its budget"))
 def model_that_does_not_repeat(on):
     rng, count = np.random.default_rng(0), itertools.count()
     for f in (
@@ -399,7 +400,7 @@ def model_that_does_not_repeat(on):
         lambda t, a, k: decay(t, a, k) + 0.01 * next(count),
     ):
         with pytest.raises(ValueError, match="other values when it was called again"):
-            on.fit(f)
+            on.fit(f, max_calls=100 if on.name == "emulated" else None, warns=True)
 
 
 def edge(on):
@@ -423,14 +424,17 @@ def exceptions_that_cut_the_posterior(on):
     assert "exceptions cut off about" in on.warned and "the solver gave up" in on.said
 
 
-@row("NOT_FINITE", WORKS, SLOW, SLOW)
+UNCOUNTED = fails("the target of many sets does not count the calls that are not finite")
+
+
+@row("NOT_FINITE", WORKS, UNCOUNTED, SLOW)
 def nan_outside_the_domain(on):
     least = edge(on)
     post = on.fit(lambda t, a, k: decay(t, a, k) + 0 * np.sqrt(k - least))
     on.assert_exact(post, bounds={"k": (least, 3)})
 
 
-@row("IMPOSSIBLE", WORKS, SLOW, SLOW)
+@row("IMPOSSIBLE", WORKS, UNCOUNTED, SLOW)
 def prediction_that_makes_the_counts_impossible(on):
     def counts(t, a, k):
         return 200 * decay(t, a, k) * np.where(k < K, np.nan, 1)
@@ -454,16 +458,28 @@ def perfect_fit_with_inferred_noise(on):
 
 @row("ROUNDING", WORKS, SLOW, SLOW)
 def noise_near_the_rounding_errors(on):
-    on.fit(y=on.data(sigma=3e-14), sigma=3e-14, warns=True)
+    on.fit(y=on.data(sigma=3e-14), sigma=3e-14, max_calls=3000, warns=True)
     assert "limit of double precision" in on.warned
 
 
-@row("", WORKS, WORKS, WORKS)
-def fit_beyond_the_reach_of_the_prior(on):
+def refuses_a_fit_in_the_far_tail(on, bounded):
     y, prior = on.data(sigma=1e-4), stats.expon(scale=1e-4)
     for name in "ak":
+        options = {"p0": {name: 1e-3}, "prior": {name: prior}}
+        options |= {"bounds": {} if bounded else {name: (0, np.inf)}}
+        options |= {"max_calls": 200 if on.name == "emulated" else 5000}
         with pytest.raises(ValueError, match=rf"put {name}\S* so far into the tail of its prior"):
-            on.fit(y=y, p0={name: 1e-3}, sigma=1e-4, prior={name: prior}, warns=True)
+            on.fit(y=y, sigma=1e-4, warns=True, **options)
+
+
+@row("", WORKS, SLOW, WORKS)
+def fit_beyond_the_reach_of_the_prior(on):
+    refuses_a_fit_in_the_far_tail(on, bounded=False)
+
+
+@row("", *[fails("a quantile that underflows is taken for one that has reached the bound")] * 3)
+def fit_beyond_the_reach_of_a_prior_with_a_bound(on):
+    refuses_a_fit_in_the_far_tail(on, bounded=True)
 
 
 @row("HEAVY_TAILS", WORKS, SLOW, SLOW)
@@ -475,6 +491,7 @@ def heavy_tails(on):
 
 @row("", WORKS, SLOW, SLOW)
 def model_that_lacks_a_term(on):
+    on.with_sets(on.sets, 30)
     on.fit(y=on.y + 0.5 * np.sin(3 * on.t), sigma=None, warns=True)
     assert "The residuals have structure" in on.warned
 
@@ -519,12 +536,11 @@ def start_chooses_the_copy(on):
 def copies(on, f, name):
     post = on.fit(f, bounds={name: (-3, 3)})
     on.assert_exact(post, on.gaussian(f))
+    if on.keeps_to_one_basin:
+        return
     assert re.search(rf"such as .*\b{name}\S* = -", on.said)
     with pytest.warns(UserWarning, match="the evidence counts one copy"):
         post.log_evidence()
-
-
-BASIN = Cell(note="only the start's basin was explored", slow=True)
 
 
 @row("COPIES", WORKS, SLOW, BASIN)
@@ -539,7 +555,7 @@ def copy_in_a_parameter_of_each_set(on):
 
 def lopsided(t, a, k):
     """The fits at a and -a differ by about the noise."""
-    return decay(t, a * a, k) + 0.02 * a * np.cos(5 * t)
+    return decay(t, a * a, k) + 0.01 * a * np.cos(5 * t)
 
 
 def assert_both_signs(on, post):
@@ -555,7 +571,7 @@ def assert_both_signs(on, post):
 @row("", WORKS, SLOW, BASIN)
 def second_mode(on):
     post = on.fit(lopsided, bounds={"a": (-3, 3)})
-    if BASIN.note not in on.said:
+    if not on.keeps_to_one_basin:
         assert_both_signs(on, post)
 
 
@@ -570,6 +586,7 @@ def no_starts_keeps_to_the_neighbourhood(on):
     def twice(t, a, k):
         return a * np.cos(8 * k * t)
 
+    on.with_sets(on.sets, 30)  # with ten points, an alias lies nearer the start
     options = {"f": twice, "y": on.data(twice, k=0.3), "p0": [1.5, 1.2], "warns": True}
     found, kept = on.fit(**options), on.fit(**options, starts=0, max_calls=3000)
     assert abs(found.mode[-1] - 0.3) < 0.01 and abs(kept.mode[-1] - 0.3) > 0.1
@@ -652,7 +669,8 @@ def residuals_with_the_options_of_a_run(on, capsys):
     assert "gnm: converged" in capsys.readouterr().err and "only the start's" in on.said
     for same in gnm.load(on.path), on.fit_residuals(**options, workers=2):
         np.testing.assert_array_equal(same.draws, post.draws)
-    assert on.fit_residuals(max_calls=on.sets + 30, warns=True).call_count <= on.sets + 30
+    calls = 5 * on.sets + 30  # enough to find the sets
+    assert on.fit_residuals(max_calls=calls, warns=True).call_count <= calls
     with pytest.raises(TypeError, match="options is not an option"):
         on.fit_residuals(options=1)
 

@@ -22,6 +22,7 @@ from ..._noise.scoring import SLOPE_STEP
 from ..._problem.curve import EmulatedCurve
 from ..._problem.options import Options
 from ..._problem.problem import Problem, Term
+from ..._search.best_fit import check_priors
 from ..._search.goodness import assess
 from ..._search.optimiser import ROUGH, Optima, Scales, descend
 from ..._search.screening import screen
@@ -46,19 +47,21 @@ class Check(NamedTuple):
     errors: Array  # in log p, each over its tolerance
     at_draws: Array  # the plain errors at draws of the posterior
     misplaced: int  # draws at which the true model failed
+    doubtful: float  # the share of the draws that lie between a call that worked and a failure
 
     @property
     def passes(self) -> bool:
         errors, limit = np.abs(self.errors), SETTINGS.emulator_error
         close = len(errors) and math.sqrt(np.mean(errors**2)) < limit and errors.max() < 3.5 * limit
-        return bool(close and self.misplaced <= len(self.at_draws) // 8)
+        placed = self.misplaced <= len(self.at_draws) // 8
+        return bool(close and placed and self.doubtful < SETTINGS.doubtful_draws)
 
     def joined(self, other: Check) -> Check:
         errors, at_draws = (
             np.append(self.errors, other.errors),
             np.append(self.at_draws, other.at_draws),
         )
-        return Check(errors, at_draws, self.misplaced + other.misplaced)
+        return Check(errors, at_draws, self.misplaced + other.misplaced, other.doubtful)
 
 
 class EmulatedEngine(Engine):
@@ -143,6 +146,7 @@ class EmulatedEngine(Engine):
     def _run(self) -> Iterator[Status]:
         if self.finished is None:
             best, self._phase = self._search(), "emulating"
+            check_priors(self.job.prior, best.u[0])
             yield Status.RUNNING
             yield from self._rounds(best)
             return
@@ -345,8 +349,9 @@ class EmulatedEngine(Engine):
             np.flatnonzero(fresh & np.isfinite(expected)),
         )
         drawn = rows[rows < pool.draws][: -(-size // 3)]
-        rest, edge = np.setdiff1d(rows, drawn), np.zeros(0, int)
+        rest, edge, doubtful = np.setdiff1d(rows, drawn), np.zeros(0, int), 0.0
         if emulator.domain is not None:  # the edge of the domain is found by bisection
+            doubtful = float(np.mean(emulator.domain(pool.x[: pool.draws, :n]) < 0.5))
             doubt = np.abs(emulator.domain(pool.x[rest, :n])) + (tolerance[rest] > 3)
             edge = rest[np.argsort(doubt)[: min(size // 3, np.count_nonzero(doubt < 0.6))]]
             rest = np.setdiff1d(rest[emulator.domain(pool.x[rest, :n]) > 0], edge)
@@ -362,7 +367,7 @@ class EmulatedEngine(Engine):
         errors -= np.median(at_draws) if len(at_draws) > 4 else 0
         errors = np.where(errors < 0, np.expm1(errors), errors)  # no more than all the mass is lost
         tolerance = np.minimum(tolerance[rows], pool.tolerance(pool.x[rows], found))
-        return Check((errors / tolerance)[worked], at_draws, len(drawn) - len(at_draws))
+        return Check((errors / tolerance)[worked], at_draws, len(drawn) - len(at_draws), doubtful)
 
 
 def _true_density(target: Target, x: Array) -> Array:
