@@ -89,7 +89,7 @@ def test_calls_that_fail_mark_the_domain(how):
 
     post = fit(fragile)
     assert_close(post, exact(lambda top, half: np.where(half < 3.5, 0, -np.inf)))
-    assert "The model failed at" in str(post)
+    assert ("The model raised" if how == "raise" else "The model gave NaN") in str(post)
 
 
 def rough(size):
@@ -106,7 +106,7 @@ def test_small_errors_of_a_solver_are_smoothed():
 
 
 def test_a_model_that_cannot_be_emulated_does_not_converge():
-    with pytest.warns(gnm.ConvergenceWarning, match="max_calls"):
+    with pytest.warns(gnm.ConvergenceWarning, match="emulator had not passed its check"):
         post = fit(rough(0.05), max_calls=150)
     assert not post.converged and post.call_count <= 150
 

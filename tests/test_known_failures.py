@@ -1,0 +1,30 @@
+"""The failures that docs/benchmarks.md lists. One that begins to pass must leave both places."""
+
+import pytest
+
+import gnm
+from benchmarks import calibration_noise, calibration_runs, planets
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::gnm.ConvergenceWarning")]
+
+
+def fails(reason):
+    """Only the verdict may fail: an exception is a new fault."""
+    return pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True)
+
+
+@fails("the chains mix slowly where three exponentials can trade their heights and lifetimes")
+def test_three_exponentials_converge():
+    run = calibration_runs.run("three_lifetimes", 0, max_calls=100_000, vectorized=True)
+    assert run.post.converged
+
+
+@fails("the chains mix slowly over six rates whose prior spans ten decades")
+def test_the_ode_with_six_rates_converges():
+    assert calibration_runs.run("six_rates", 0, max_calls=100_000).post.converged
+
+
+@fails("the chains seldom visit a thin tail to high eccentricity")
+def test_two_planets_converge_in_the_calls_that_other_data_sets_take():
+    post = gnm.fit(**planets.problem(10), seed=10, vectorized=True, max_calls=72_000)
+    assert post.converged
