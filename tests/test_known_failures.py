@@ -28,3 +28,9 @@ def test_the_ode_with_six_rates_converges():
 def test_two_planets_converge_in_the_calls_that_other_data_sets_take():
     post = gnm.fit(**planets.problem(10), seed=10, vectorized=True, max_calls=72_000)
     assert post.converged
+
+
+@fails("under a likelihood with a kink, the chains seldom cross between a weak signal's modes")
+def test_a_likelihood_function_with_a_kink_converges():
+    post, *_ = calibration_noise.fit_pair("function with a kink", "ramsey", 1, max_calls=100_000)
+    assert post.converged

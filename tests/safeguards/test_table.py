@@ -93,7 +93,7 @@ def fixed_parameter(on):
     assert post.fixed == {"floor": 3}
 
 
-@row("bounds", WORKS, WORKS, WORKS)
+@row("bounds", WORKS, SLOW, WORKS)
 def bounds_that_cut_the_posterior(on):
     bounds = {"a": (0, A), "k": (K, 3)}
     on.assert_exact(on.fit(f := Watched(), bounds=bounds), bounds=bounds)
@@ -170,7 +170,7 @@ def wrong_jacobian(on):
 # The noise
 
 
-@row("noise", WORKS, WORKS, SLOW)
+@row("noise", WORKS, SLOW, SLOW)
 def inferred_noise(on):
     on.assert_exact(
         on.fit(sigma=1, noise="infer"),
@@ -344,7 +344,7 @@ def exception_holds_the_draws_so_far(on):
     assert error.posterior.draws.size and (abs(error.posterior.mean - whole.mean) < whole.std).all()
 
 
-@row("checkpoint", WORKS, WORKS, WORKS)
+@row("checkpoint", WORKS, SLOW, WORKS)
 def resuming(on):
     whole, _ = interrupted(on, checkpoint=on.path)
     assert not gnm.load(on.path).converged
@@ -472,7 +472,7 @@ def refuses_a_fit_in_the_far_tail(on, bounded):
             on.fit(y=y, sigma=1e-4, warns=True, **options)
 
 
-@row("", WORKS, SLOW, WORKS)
+@row("", SLOW, SLOW, SLOW)
 def fit_beyond_the_reach_of_the_prior(on):
     refuses_a_fit_in_the_far_tail(on, bounded=False)
 
