@@ -604,7 +604,7 @@ def improper_posterior(on):
 # fit_residuals
 
 
-@row(of_residuals("fun x0 names args vectorized bounds prior emulate"), WORKS, WORKS, SLOW)
+@row(of_residuals("fun x0 names args vectorized bounds prior emulate"), WORKS, SLOW, SLOW)
 def residuals_with_bounds_and_a_prior(on):
     y, bounds, prior = on.data(a=2.05), {"k": (K, 3)}, stats.norm(0.65, 0.02)
     on.assert_exact(

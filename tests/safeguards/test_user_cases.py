@@ -100,6 +100,7 @@ def test_lmfit_derives_a_width_for_each_set_and_the_checkpoint_keeps_it(sets, tm
             np.testing.assert_allclose(result[f"fwhm[{i}]"], widths, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_values_with_units_are_converted_to_those_of_an_astropy_model():
     u, models = pytest.importorskip("astropy.units"), pytest.importorskip("astropy.modeling.models")
     model = models.Lorentz1D(2 * u.Jy, 1.39 * u.GHz, 0.1 * u.GHz)

@@ -173,6 +173,7 @@ def test_the_better_mode_of_each_set_leads_and_the_other_is_listed():
 # The search
 
 
+@pytest.mark.slow
 def test_the_search_finds_both_modes_of_every_set():
     y = lopsided(T, (LEVELS * (-1) ** np.arange(SETS))[BY]) + ERRORS
     found = search(job_of(lopsided, y, [1], bounds=(-3, 3)))
