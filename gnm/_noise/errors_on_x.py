@@ -137,7 +137,7 @@ class MeasuredXOnNodes(MeasuredX):
         return self._single.log_terms(channels[:-1]) + channels[-1]
 
     def weigh(self, F: Array, squares: Array) -> tuple[Array, Array]:
-        """The last rows have a score of one. Their weight only keeps steps from changing them much."""
+        """The last rows have a score of one. Their weight only keeps a step's change small."""
         weights, misfit = self._single.weigh(F[:, : -len(self.y)], squares)
         ones = np.ones((len(F), len(self.y)))
         return np.hstack([weights, ones]), np.hstack([misfit, -ones])
