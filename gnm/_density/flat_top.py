@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._settings import SETTINGS
 from .._types import Array
 
 _END = 0.99
@@ -28,7 +29,7 @@ class FlatTop(NamedTuple):
     @property
     def bounds(self) -> Array:
         """(2, n) on w."""
-        return self.edges + SIGNS * _END * self.scales
+        return self.edges + SIGNS * SETTINGS.tail_end * self.scales
 
     @property
     def open(self) -> Array:
@@ -45,7 +46,7 @@ class FlatTop(NamedTuple):
         if (beyond := self._beyond(w)) is None:
             return w
         excess, share = beyond
-        return np.clip(w, *self.edges) + excess / (1 - np.minimum(share, _END))
+        return np.clip(w, *self.edges) + excess / (1 - np.minimum(share, SETTINGS.tail_end))
 
     def score(self, x: Array) -> Array:
         """The inverse of `value`."""
@@ -55,7 +56,7 @@ class FlatTop(NamedTuple):
 
     def slope(self, w: Array) -> Array | float:
         beyond = self._beyond(w)
-        return 1.0 if beyond is None else (1 - np.minimum(beyond[1], _END)) ** -2
+        return 1.0 if beyond is None else (1 - np.minimum(beyond[1], SETTINGS.tail_end)) ** -2
 
     def _beyond(self, points: Array) -> tuple[Array, Array] | None:
         """How far each entry is past an edge, and that over s. None if all are on the top."""

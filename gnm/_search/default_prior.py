@@ -22,7 +22,8 @@ from .._noise.likelihood import Likelihood
 from .._problem.region import Region
 from .._settings import SETTINGS
 from .._types import Array
-from .optimiser import ROUGH, Optima, Scales, descend
+from .linear import solve_linear
+from .optimiser import FINE, ROUGH, Optima, Scales, descend
 
 _PROBES = (3.0, 9.0, 27.0)  # sds
 _PULLS = 24
@@ -39,7 +40,7 @@ class Profiler(Protocol):
         """The fall of the profile with each column held at its value, and whether that is sure."""
 
     def pulled(self, u: Array, roots: Array) -> Array:
-        """The optimum near u under further residuals `roots` times u."""
+        """The optimum near u under further residuals `roots` times u; u if that fits poorly."""
 
 
 def widening(likelihood: Likelihood, m: int, fitted: int) -> float:
@@ -58,20 +59,22 @@ def choose(
     """The prior of the `wanted` parameters about their optimum u, and a good fit on its top.
 
     `extent` (2, n) is how far each is known to go before its profile has fallen, beyond what its sd
-    says. Where that is negative, the profile is probed.
+    says. Where that is negative the profile is probed, and where it is -inf that side is open.
     """
     bounds, size = np.array(region.prior.transform.hard_bounds), np.abs(u)
     reach = np.clip(SETTINGS.top_sizes * size, SETTINGS.top_sds * sd, SETTINGS.widest_top * sd)
-    reach = np.maximum(reach, SETTINGS.top_sizes * extent)
+    reach = np.maximum(reach, SETTINGS.top_extents * extent)
     usual = u + SIGNS * np.maximum(SETTINGS.apart * sd, extent)
     unsure = np.isinf(bounds) & wanted & (extent < 0)
     for sds in _PROBES:
         for side, sign in enumerate(SIGNS[:, 0]):
-            if len(j := np.flatnonzero(unsure[side])):
+            if len(j := np.flatnonzero(unsure[side] & np.isfinite(extent[side]))):
                 fall, sure = profiler.falls(u, j, (u + sign * sds * sd)[j])
                 closed = j[sure & (fall > SETTINGS.closed_fall)]
                 unsure[side, closed] = False
-                reach[side, closed] = np.maximum(reach[side], SETTINGS.top_sizes * sds * sd)[closed]
+                reach[side, closed] = np.maximum(reach[side], SETTINGS.top_extents * sds * sd)[
+                    closed
+                ]
 
     is_open, centre, hard = unsure.any(axis=0), u, np.zeros(unsure.shape, bool)
     pulled = u
@@ -110,7 +113,11 @@ def choose(
     edges = np.where(hard, 0.0, centre + SIGNS * reach)
     own = wanted & np.isinf(bounds)
     usual = np.where(is_open, np.nan, usual)
-    top = FlatTop(np.where(own, edges, SIGNS * np.inf), np.where(own & ~hard, reach, 0.0), usual)
+    top = FlatTop(
+        np.where(own, edges, SIGNS * np.inf),
+        np.where(own & ~hard, SETTINGS.tail_length * reach, 0.0),
+        usual,
+    )
     return top, pulled
 
 
@@ -129,7 +136,9 @@ def covering(top: FlatTop, u: Array, sd: Array) -> FlatTop:
     low = np.fmin.reduce([top.edges[0], *(u - margin)])
     edges = np.array([low, np.fmax.reduce([top.edges[1], *(u + margin)])])
     grown = np.nan_to_num(np.abs(edges - top.edges))
-    return top._replace(edges=edges, scales=np.maximum(top.scales, grown / 2))
+    return top._replace(
+        edges=edges, scales=np.maximum(top.scales, SETTINGS.tail_length * grown / 2)
+    )
 
 
 def one_turn(top: FlatTop, u: Array, periods: Array) -> FlatTop:
@@ -167,9 +176,11 @@ class DenseProfiler:
         prior = GaussianPrior(np.where(roots > 0, 0, mean), np.vstack([root, rows]))
         model, best = self.target.model, self.target.model.best
         try:
-            return descend(replace(self.target, prior=prior), u[None], self.scales).u[0]
+            end = descend(replace(self.target, prior=prior), u[None], self.scales).u
         finally:
             model.best = best
+        fall = self.best.log_p - self.target.density(end).log_p
+        return end[0] if fall[0] < SETTINGS.closed_fall else u
 
     def _tangents(self, columns: Array) -> Array:
         axes = self.best.curvature.axes[0]
@@ -185,10 +196,32 @@ def dense_prior(
     return choose(profiler, region, wanted, best.u[0], sd, extent)
 
 
-def near_the_guess(found: Optima, own: Optima, wanted: Array, linear: Array) -> Optima:
-    """The guess's own optimum and the well-defined others, unless one fits decisively better."""
-    if own.log_p[0] < found.log_p.max() - SETTINGS.decisive:
-        return found
-    sd = found.curvature.sd
-    loose = (sd > 30 * own.curvature.sd) | (sd > np.abs(found.u) / 3) & ~linear
-    return concatenate([own, found.rows(np.flatnonzero(~(loose & wanted).any(axis=1)))])
+def one_sign(top: FlatTop, target: Target, best: Optima, scales: Scales) -> FlatTop:
+    """With a bound at zero on each nonlinear parameter whose other sign only makes a copy."""
+    u, edges, own_scales = best.u[0], top.edges.copy(), top.scales.copy()
+    either = (edges[0] < 0) & (edges[1] > 0) & np.isfinite(edges).all(axis=0)
+    order = np.argsort(best.curvature.sd[0] / np.abs(u))
+    for j in order[(either & ~scales.linear & (u != 0))[order]][: SETTINGS.most_valleys]:
+        signs = 1 - 2 * np.eye(len(u))
+        signs[:, j] = -1  # alone, or with one more
+        points = signs[np.flatnonzero(either & ~scales.linear)] * u
+        points, log_p = solve_linear(target, points, scales)
+        moved = np.abs(points[:, j] - u[j]) > best.curvature.sd[0, j] / 10
+        if (moved & (np.abs(log_p - best.log_p[0]) < 10 * FINE.gain)).any():
+            side, either[j] = int(u[j] < 0), False
+            edges[side, j] = own_scales[side, j] = 0
+    return top._replace(edges=edges, scales=own_scales)
+
+
+def credible(found: Optima, own: Optima | None, wanted: Array, linear: Array) -> Optima:
+    """Without the far, loose optima, whose mass under a flat prior is arbitrary.
+
+    They are measured against the guess's `own` optimum, unless another fits decisively better.
+    """
+    if own is None or own.log_p[0] < found.log_p.max() - SETTINGS.decisive:
+        own = found.highest()
+    sd, known = found.curvature.sd, own.curvature.sd
+    loose = (sd > 30 * known) | (sd > np.maximum(np.abs(found.u) / 3, 3 * known * linear))
+    # A mode may be far lower than the best if it is wide, but not for its width alone.
+    low = found.log_p < own.log_p - SETTINGS.empty_valley - len(known.T)
+    return concatenate([own, found.rows(np.flatnonzero(~(loose & wanted).any(axis=1) & ~low))])

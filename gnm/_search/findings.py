@@ -131,7 +131,7 @@ def with_optima(target: Target, region: Region, found: Findings, optima: Optima)
             found = found._replace(
                 tails=concatenate([found.tails, profiles.tails]),
                 improper=found.improper if i else profiles.improper,
-                extent=found.extent if i else profiles.extent,
+                extent=profiles.extent if found.extent is None else found.extent,
             )
             scanned = concatenate([scanned, kept.rows([i])])
             rises.append(profiles.rises)

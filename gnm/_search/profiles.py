@@ -31,7 +31,8 @@ class Profiles(NamedTuple):
     improper: Array  # (n,) the parameters that go to infinity
     joined: bool  # whether mass reaches all the way to an excluded copy
     # (2, n): how far each parameter goes down and up along the profiles that fall for good, until
-    # they do. It is negative on a side where its own profile was not seen to fall.
+    # they do. It is negative on a side where its own profile was not seen to fall, and -inf if
+    # that went far.
     extent: Array
 
 
@@ -123,7 +124,7 @@ class _Scans:
 
         # A point below the level counts as far as a parabola would have reached it.
         share = np.sqrt(SETTINGS.closed_fall / np.maximum(fall, SETTINGS.closed_fall))
-        share *= ~self.closed[rows]
+        share *= ~self.closed[rows] & weighty
         away = SIGNS * (share[:, None] * (ends.u - self.mode.u))[:, None]
         self.extents[rows] = np.maximum(self.extents[rows], away)
         self.closed[rows] |= (fall > SETTINGS.closed_fall) | copy
@@ -158,7 +159,12 @@ class _Scans:
         opposite = opposite[target.density(opposite).log_p > self.mode.log_p - 2 * depth]
         rises = np.vstack([*self.rises.values(), opposite])
         extent = self.extents[self.closed].max(axis=0, initial=0)
-        extent[(self.sign > 0)[~self.closed].astype(int), self.j[~self.closed]] = -1
+        centre, sd = self.mode.u[0, self.j], self.sd
+        far = np.abs(self.base[self.held] - centre) > np.maximum(
+            SETTINGS.top_sizes * np.abs(centre), 6 * sd
+        )
+        rows = ~self.closed & (np.isinf(self.bound) | ~self.going)
+        extent[(self.sign > 0)[rows].astype(int), self.j[rows]] = np.where(far, -np.inf, -1)[rows]
         return Profiles(concatenate(self.tails), rises, self.improper, self.joined, extent)
 
 

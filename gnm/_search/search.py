@@ -54,8 +54,9 @@ def search(
         found, scales = screen(rng, plain, region, found, scales)
     if not found.log_p.max() > -np.inf:
         raise ValueError("the sum of squared residuals overflows at the start: start nearer a fit")
-    if defaulted.any() and region.guessed.all() and not all_copies:
-        found = default_prior.near_the_guess(found, own, defaulted, scales.linear)
+    if defaulted.any() and not all_copies:
+        guessed = own if region.guessed.all() else None
+        found = default_prior.credible(found, guessed, defaulted, scales.linear)
     found = refined(plain, found, scales, own)
 
     if target.transform.periods:
@@ -82,7 +83,11 @@ def search(
         periods=periods,
     )
     flat = _explored(target, region, blank, found)
-    return _with_default_prior(target, region, defaulted, blank, flat) if defaulted.any() else flat
+    return (
+        _with_default_prior(target, region, defaulted, blank, found, flat)
+        if defaulted.any()
+        else flat
+    )
 
 
 def _explored(target: Target, region: Region, blank: Findings, found: Optima) -> Findings:
@@ -96,24 +101,41 @@ def _explored(target: Target, region: Region, blank: Findings, found: Optima) ->
 
 
 def _with_default_prior(
-    target: Target, region: Region, wanted: Array, blank: Findings, flat: Findings
+    target: Target, region: Region, wanted: Array, blank: Findings, first: Optima, flat: Findings
 ) -> Findings:
-    """From the findings under a flat prior. They stand as they are if that was proper."""
+    """From the findings under a flat prior. They stand as they are if that was proper.
+
+    `first` are the optima before any scan.
+    """
     plain, kept, scales = blank.geometry.shape(target), flat.modes.optima, flat.scales
     if flat.geometry.bound_scale.any():
         kept = descend(plain, flat.geometry.shape(target).transform.to_w(kept.u), scales, FINE)
+    credible = default_prior.credible(
+        concatenate([first, kept]), first.highest(), wanted, scales.linear
+    )
+    known = credible.distances(kept.u).min(axis=0) < 1
+    if astray := not known.all():  # a scan has led to a plateau
+        kept = kept.rows(np.flatnonzero(known)) if known[0] else distinct(credible)
     best, sd = kept.rows([0]), kept.curvature.sd
     extent = np.zeros((2, target.n)) if flat.extent is None else flat.extent
     extent = np.where(sd[0] > SETTINGS.loose_share * np.abs(best.u[0]), extent, extent.clip(0))
+    if flat.improper.any() or np.isinf(extent).any():  # then profiles stray far along plateaus
+        extent = np.minimum(extent, SETTINGS.top_sds * sd[0])
     top, u = default_prior.dense_prior(plain, region, wanted, best, scales, extent)
-    proper = not (top.open.any() or flat.improper.any())
+    proper = not (top.open.any() or flat.improper.any() or astray)
     heavy = kept.log_mass > best.log_mass + np.log(SETTINGS.mixed_share)
     heavy &= ((sd < np.abs(kept.u) / 3) | (sd < 3 * sd[0])).all(axis=1) & ~top.open.any()
     top = default_prior.covering(top, kept.u[heavy | proper][1:], sd[heavy | proper][1:])
     if proper:
-        top = default_prior.covering(top, flat.tails.u, flat.tails.curvature.sd / 3)
-    if not proper or blank.start is not None:
+        high = flat.tails.rows(
+            np.flatnonzero(flat.tails.log_p > best.log_p - SETTINGS.empty_valley)
+        )
+        top = default_prior.covering(top, high.u, high.curvature.sd / 5)
+    if blank.start is not None:
         top = default_prior.one_turn(top, best.u[0], flat.periods)
+        if not proper or flat.start is None or len(kept.u) > 1:  # copies may be joined
+            top, whole = default_prior.one_sign(top, plain, best, scales), top
+            proper &= np.array_equal(top.edges, whole.edges)
 
     geometry = blank.geometry._replace(top=top)
     shaped = geometry.shape(target)

@@ -53,7 +53,12 @@ class _SetProfiler:
         other.each(SETTINGS.set_iterations)
         if roots[target.blocks.shared].any():
             other.together(SETTINGS.set_iterations)
-        return other.u[: len(u)]
+        end = self.point.moved_to(other.u)
+        falls = self.point.log_densities() - end.log_densities()
+        if roots[target.blocks.shared].any():
+            return end.u[: len(u)] if falls.sum() < SETTINGS.closed_fall else u
+        end.adopt(self.point.moved_to(self._at(u)), ~(falls < SETTINGS.closed_fall))
+        return end.u[: len(u)]
 
 
 def set_prior(
