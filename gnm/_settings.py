@@ -110,7 +110,6 @@ class Settings:
     top_extents: float = 2.0
     # The scale of a tail, as a share of that reach. A longer one bends the ridges that enter it.
     tail_length: float = 0.15
-    tail_end: float = 0.95
     # The profile of a parameter is tested if its sd is more than this share of it. A side on which
     # it falls by less than `closed_fall` is open. A Gaussian falls by 4.5 at the first probe.
     loose_share: float = 0.2

@@ -5,7 +5,7 @@ The chains see w, which is x itself between the edges. Beyond an edge,
     d = e / (1 - e / s),    where e is the distance of w from that edge,
 
 so the prior is uniform in w, and a tail takes up only the length s. The engines then meet nothing
-but bounds. A tail ends at e = 0.99 s, which is d = 99 s.
+but bounds. A tail ends at e = 0.95 s, which is d = 19 s.
 """
 
 from __future__ import annotations
@@ -14,10 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._settings import SETTINGS
 from .._types import Array
 
-_END = 0.99
+_END = 0.95
 SIGNS = np.array([[-1.0], [1.0]])  # of the lower and the upper side
 
 
@@ -29,7 +28,7 @@ class FlatTop(NamedTuple):
     @property
     def bounds(self) -> Array:
         """(2, n) on w."""
-        return self.edges + SIGNS * SETTINGS.tail_end * self.scales
+        return self.edges + SIGNS * _END * self.scales
 
     @property
     def open(self) -> Array:
@@ -46,7 +45,7 @@ class FlatTop(NamedTuple):
         if (beyond := self._beyond(w)) is None:
             return w
         excess, share = beyond
-        return np.clip(w, *self.edges) + excess / (1 - np.minimum(share, SETTINGS.tail_end))
+        return np.clip(w, *self.edges) + excess / (1 - np.minimum(share, _END))
 
     def score(self, x: Array) -> Array:
         """The inverse of `value`."""
@@ -56,7 +55,7 @@ class FlatTop(NamedTuple):
 
     def slope(self, w: Array) -> Array | float:
         beyond = self._beyond(w)
-        return 1.0 if beyond is None else (1 - np.minimum(beyond[1], SETTINGS.tail_end)) ** -2
+        return 1.0 if beyond is None else (1 - np.minimum(beyond[1], _END)) ** -2
 
     def _beyond(self, points: Array) -> tuple[Array, Array] | None:
         """How far each entry is past an edge, and that over s. None if all are on the top."""

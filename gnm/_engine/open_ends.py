@@ -10,11 +10,15 @@ from .._types import Array
 
 _WORDS = {(True, False): "lower", (False, True): "upper", (True, True): "both"}
 _MOST_DRAWS, _MOST_COMBINED = 4000, 200
+# An end this near to a bound, beside its distance from the 68% interval, is set by that bound. A
+# flat density gives 0.19, and a normal one that is cut two sds out 0.43.
+PRESSED = 0.35
 _DETERMINED = 0.05  # the variance of a combination of normal scores, below which the data fix it
 
 
 def open_ends(prior: Prior, top: FlatTop, draws: Array) -> dict[str, str]:
-    """From draws (N, n). An end is open if the draws that make it lie mostly beyond the top.
+    """From draws (N, n). An end is open if the draws that make it lie mostly beyond the top,
+    or press against an edge that has no tail.
 
     They may lie beyond that of another parameter, as a factor's small values do where only a
     product is known. That counts if they do so far more often than other draws, if the end moves
@@ -23,11 +27,11 @@ def open_ends(prior: Prior, top: FlatTop, draws: Array) -> dict[str, str]:
     draws = draws[:: max(1, len(draws) // _MOST_DRAWS)]
     edges, usual = _in_x(prior, top.edges), _in_x(prior, top.usual)
     beyond = (SIGNS[:, None] * (draws - edges[:, None]) > 0) & (top.scales[:, None] > 0)
-    if not beyond.any():
-        return {}
-    ends = np.quantile(draws, [0.025, 0.975], axis=0)
-    far = np.hstack(beyond)  # (N, 2 n)
-    far = far[:, np.argsort(-far.sum(axis=0))[:_MOST_COMBINED]].astype(np.float32)
+    ends, shoulders = np.split(np.quantile(draws, [0.025, 0.975, 0.16, 0.84], axis=0), 2)
+    pressed = (top.scales == 0) & (np.abs(ends - edges) < PRESSED * np.abs(shoulders - ends))
+    counts = beyond.sum(axis=1).ravel()
+    sides = np.argsort(-counts)[: min(np.count_nonzero(counts), _MOST_COMBINED)]
+    far = np.hstack(beyond)[:, sides].astype(np.float32)
     flags, base = np.zeros(ends.shape, bool), far.mean(axis=0)
     for side, sign in enumerate(SIGNS[:, 0]):
         tail = sign * (draws - ends[side]) >= 0
@@ -35,12 +39,13 @@ def open_ends(prior: Prior, top: FlatTop, draws: Array) -> dict[str, str]:
         shares = tail.T.astype(np.float32) @ far / count[:, None]
         linked = (shares > 0.5 + 0.4 * base).any(axis=1) & ~(sign * (ends - usual)[side] < 0)
         for j in np.flatnonzero(linked):
-            others = draws[far[:, (shares[j] - base).argmax()] == 0, j]
-            shoulder = np.quantile(draws[:, j], 0.5 + 0.34 * sign)
-            shift = np.quantile(others, 0.5 + 0.475 * sign) - ends[side, j]
-            linked[j] = abs(shift) > 0.4 * abs(shoulder - ends[side, j])
+            other_side, other = divmod(sides[(shares[j] - base).argmax()], draws.shape[1])
+            outward = SIGNS[other_side] * draws[:, other]
+            inner = draws[(outward <= np.quantile(outward, 0.7)) & ~beyond[other_side, :, other], j]
+            shift = np.quantile(inner, 0.5 + 0.475 * sign) - ends[side, j] if len(inner) else np.inf
+            linked[j] = abs(shift) > 0.4 * abs(shoulders[side, j] - ends[side, j])
         own = (tail & beyond[side]).sum(axis=0) > count / 3
-        flags[side] = (own | linked) & np.isfinite(top.edges[side])
+        flags[side] = (own | linked | pressed[side]) & np.isfinite(top.edges[side])
     pairs = zip(prior.names, map(tuple, flags.T.tolist()), strict=True)
     return {name: _WORDS[pair] for name, pair in pairs if any(pair)}
 

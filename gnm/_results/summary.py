@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._engine.open_ends import PRESSED
 from .._engine.record import Record
 from .._messages import listing
 from .._noise.gaussian import Inferred, Known
@@ -21,7 +22,6 @@ from .rounding import rounded, with_error
 _WIDTH = 100
 _LONGEST_NAME = 30
 _MOST_MODES, _MOST_PRIORS = 10, 4
-_PRESSED = 0.35  # a flat density gives 0.19, and a normal one that is cut two sds out 0.43
 _MOST_ROWS = 16  # of the parameters of single data sets
 _TABLED_WEIGHT = 0.05
 _MOST_COORDINATES = 12
@@ -212,7 +212,7 @@ def _at_bounds(record: Record) -> list[str]:
     if about.bounds is None or len(statistics.pooled(record.draws)) < 100:
         return []
     ends, shoulders = np.split(statistics.quantiles(record.draws, [0.025, 0.975, 0.16, 0.84]), 2)
-    pressed = np.abs(ends - about.bounds) < _PRESSED * np.abs(shoulders - ends)
+    pressed = np.abs(ends - about.bounds) < PRESSED * np.abs(shoulders - ends)
     own = [f"{about.names[j]} ({about.bounds[side, j]:.6g})" for j, side in np.argwhere(pressed.T)]
     return [f"A bound, and not the data, sets an end of the interval of {listing(own)}."] * bool(
         own

@@ -100,6 +100,7 @@ def choose(
         size = np.where(knee, np.abs(pulled), usual_size)
         centre = np.where(is_open, np.where(knee, pulled, np.clip(0, *bounds)), u)
         reach = np.where(is_open, SETTINGS.top_sizes * size, reach)
+        usual = np.where(sd > SETTINGS.loose_share * np.abs(u), pulled, usual)
         for side, sign in enumerate(SIGNS[:, 0]):  # the top must pass the limit of a closed side
             short = is_open & ~unsure[side] & ~knee & np.isinf(bounds[side])
             for _ in range(3):

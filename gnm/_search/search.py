@@ -18,9 +18,9 @@ from . import best_fit, default_prior, jacobian
 from .aliases import resolved_copy
 from .copies import Modes, distinct, find_periods, nearer_copies
 from .findings import Findings, Geometry, finish, refined, with_optima
-from .goodness import Goodness
+from .goodness import Goodness, assess
 from .optimiser import FINE, Optima, Scales, descend
-from .profiles import with_true_widths
+from .profiles import typical, with_true_widths
 from .screening import screen
 
 
@@ -57,6 +57,9 @@ def search(
     if defaulted.any() and not all_copies:
         guessed = own if region.guessed.all() else None
         found = default_prior.credible(found, guessed, defaulted, scales.linear)
+        far = guessed is not None and found.log_p.max() > own.log_p[0] + SETTINGS.same_fit
+        if far and assess(plain, found.highest().u[0], region.data).constant:
+            found = own  # a search always finds some bump in the noise
     found = refined(plain, found, scales, own)
 
     if target.transform.periods:
@@ -125,11 +128,15 @@ def _with_default_prior(
     proper = not (top.open.any() or flat.improper.any() or astray)
     heavy = kept.log_mass > best.log_mass + np.log(SETTINGS.mixed_share)
     heavy &= ((sd < np.abs(kept.u) / 3) | (sd < 3 * sd[0])).all(axis=1) & ~top.open.any()
-    top = default_prior.covering(top, kept.u[heavy | proper][1:], sd[heavy | proper][1:])
-    if proper:
-        high = flat.tails.rows(
-            np.flatnonzero(flat.tails.log_p > best.log_p - SETTINGS.empty_valley)
+    if blank.start is not None:  # a mode that is very far out is most likely an alias
+        sizes = np.maximum(
+            np.abs(np.vstack([best.u, sd[:1], blank.start])).max(axis=0), scales.size
         )
+        heavy &= (np.abs(kept.u) < SETTINGS.widest_top / 3 * sizes).all(axis=1)
+        heavy &= not flat.goodness.constant
+    top = default_prior.covering(top, kept.u[1:][heavy[1:]], sd[1:][heavy[1:]])
+    if proper:
+        high = flat.tails.rows(np.flatnonzero(typical(best.log_p - flat.tails.log_p - 3, target.n)))
         top = default_prior.covering(top, high.u, high.curvature.sd / 5)
     if blank.start is not None:
         top = default_prior.one_turn(top, best.u[0], flat.periods)
@@ -142,7 +149,7 @@ def _with_default_prior(
     widths = np.minimum(scales.width, shaped.transform.high - shaped.transform.low)
     scales = scales._replace(width=widths, size=np.minimum(scales.size, widths))
     start = None if flat.start is None else top.score(flat.start[None])[0]
-    if proper and len(_on_prior(top, kept).u) == len(kept.u):
+    if proper and len(_on_prior(top.without_tails(), kept).u) == len(kept.u):
         return flat._replace(
             geometry=flat.geometry._replace(top=top),
             scales=scales,

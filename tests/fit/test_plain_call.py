@@ -75,9 +75,10 @@ def test_a_line_has_the_posterior_of_a_flat_prior(points):
 def test_a_parameter_with_no_effect_follows_its_stated_prior():
     post, _ = fit(lambda t, a, idle: a + 0 * idle * t, T, noise(0.1, T), [1, 2], ess=8000)
     assert post.open_ends == {"idle": "both"}
-    assert post.default_priors["idle"] == "flat from -24 to 24, and falling off beyond"
-    for edge, share in (24, 1 / 1.99), (48, 1.5 / 1.99):
-        assert abs(z_of_mean(abs(post.draws[:, :, 1]) < edge, share)) < 4
+    assert post.default_priors["idle"] == "flat from 0 to 24, and falling off above"
+    whole = 24 + 0.95 * 3.6  # the tail's scale is 3.6, and it holds 95% of that length
+    for edge, length in (12, 12), (24, 24), (27.6, 24 + 1.8):
+        assert abs(z_of_mean(post.draws[:, :, 1] < edge, length / whole)) < 4
 
 
 def test_data_with_no_saturation_give_a_limit_and_the_slope():
