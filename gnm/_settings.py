@@ -42,6 +42,10 @@ class Settings:
     most_optima: int = 128
     most_copies: int = 32
     most_valleys: int = 12
+    # The groups that the search believes in turn, and the small subsets that it draws for noise
+    # with heavy tails. Of three, one is likely to hold no outlier.
+    most_groups: int = 8
+    random_subsets: int = 3
     # A fit is poor if its chi-square or its serial correlation is this unlikely. A false alarm
     # costs only a longer search.
     poor_level: float = 0.02
@@ -248,14 +252,19 @@ class Settings:
     # A start this many sizes from a set's fit is likely to lie in another basin.
     far: float = 0.15
     # Fits of one set whose shared parameters are tried on all. Each takes a whole descent.
-    shared_starts: int = 2
+    shared_starts: int = 4
+    # So many sets at most are joined for that, where one has too few points.
+    joined_sets: int = 8
+    # Beyond so many groups with parameters of their own, those are sampled as data sets. Each then
+    # moves by itself, where one approximation would have to learn them all together.
+    most_dense_groups: int = 7
     # Optima this many sds apart are two, and a bound so near is met by the chains.
     apart: float = 4.0
     # An sd of this many sizes means that the data leave a parameter free.
     unbounded: float = 100.0
     # The further modes of a set that its proposal can hold, and the least share of each. Every
     # set pays for evaluating them.
-    most_set_modes: int = 8
+    most_set_modes: int = 32
     set_mode_share: float = 0.05
     # Sweeps in the first round, and the rounds that always run, since the first starts far off.
     first_sweeps: int = 10

@@ -20,7 +20,7 @@ from ._messages import ConvergenceWarning, add_note, warn
 from ._model.workers import parallel
 from ._problem.options import Options, for_problem
 from ._problem.problem import Problem
-from ._problem.structure import may_have_blocks, of_sparsity
+from ._problem.structure import may_have_blocks, of_groups, of_sparsity
 from ._results.posterior import Posterior
 
 
@@ -64,8 +64,10 @@ def solve(problem: Problem, options: Options, pattern: Any = None) -> Posterior:
 
 
 def _with_blocks(problem: Problem, options: Options, pattern: Any) -> Problem | None:
-    """For residuals whose pattern of sparsity is that of many data sets."""
+    """For residuals whose pattern of sparsity is that of many data sets, or for many groups."""
     model, prior, term = problem.model, problem.own.prior, problem.term
+    if (structure := of_groups(problem.own.prior, term.likelihood, options.starts)) is not None:
+        return problem.by_blocks(structure)
     if (
         term.curve
         or not problem.is_fit

@@ -44,8 +44,8 @@ class Quantile:
 
     def reaches_past(self, w: float) -> bool:
         """Whether the map works a little beyond w. Far out, probabilities underflow or round."""
-        if abs(w) < 6:
-            return True
+        if not 6 < abs(w) < 37:  # further out, the normal's own tail underflows
+            return bool(abs(w) <= 6)
         further = np.array([w + np.copysign(0.5, w)])
         x, end = self.value(further), self.high if w > 0 else self.low
         # Next to the end of the support it is x that rounds, which does no harm.

@@ -161,9 +161,11 @@ class SetTarget:
             max(1, BATCH_SIZE // self.m),
         )
         for start in range(0, len(u), size):
-            rows, x, f = self._outputs(u[start : start + size])
+            raised, (rows, x, f) = self.model.raised, self._outputs(u[start : start + size])
             if len(rows):
                 terms[start + rows] = self.terms_of(self.likelihood.channels(f, x))
+                lost = int(np.isinf(terms[start + rows]).any(axis=1).sum())
+                self.model.not_finite += max(lost - (self.model.raised - raised), 0)
         return terms
 
     def terms_of(self, channels: list[Array]) -> Array:

@@ -69,6 +69,11 @@ class Job(NamedTuple):
             flags[self.problem.structure.pooled] = False
         return flags if prior.joint is None else flags & ~prior.gaussian.root.any(axis=0)
 
+    @property
+    def searches(self) -> bool:
+        """False for `starts=0`."""
+        return not (isinstance(self.starts, int) and self.starts == 0)
+
     def search_rng(self, rng: np.random.Generator) -> np.random.Generator:
         """The default prior follows from the search, and must not depend on the seed."""
         return np.random.default_rng(0) if self.defaulted.any() else rng

@@ -164,7 +164,9 @@ class Checkpoint:
         with interpreting(name):
             latest, trace, self._entries, end = saves.read(name, "run", True, self._writer.file)
             structure = run.job.problem.structure
-            guessed = structure is not None and not structure.trusted
+            guessed = structure is not None and not (
+                structure.trusted and structure.owners.max() >= 0
+            )
             if guessed and "identity" in latest and self._keys[0] not in latest:
                 raise DenseCheckpoint
             identity.compare(name, latest.get("identity"), len(trace.draws), self._identity)

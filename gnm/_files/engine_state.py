@@ -35,7 +35,7 @@ from .._kernels.differential_evolution import DifferentialEvolution
 from .._kernels.hamiltonian import Hamiltonian
 from .._kernels.independence import Independence
 from .._kernels.kernel import Trials
-from .._kernels.sweep import Sweep
+from .._kernels.sweep import Rivals, Sweep
 from .._search.copies import Modes
 from .._search.findings import Findings, Geometry
 from .._search.goodness import Goodness
@@ -88,14 +88,16 @@ RECORDS: dict[str, tuple[type, str]] = {
     "set_search": (
         SetFindings,
         "centre bound_scale u stand_in steps sizes others rival improper best goodness symptoms "
-        "sds copy rounding top",
+        "sds copy rounding top rivals log_masses shared_searched periods",
     ),
     "stand_in": (Quadratic, "centre own border corner pull prior scaling"),
     "set_warm_up": (SetWarmup, "kernel chains rounds first_call remaining"),
     "sweep": (
         Sweep,
-        "stand_in mixture short sizes approximation shared_short shared_size repeats collapsed",
+        "stand_in mixture short sizes approximation shared_short shared_size repeats "
+        "collapsed rivals",
     ),
+    "rivals": (Rivals, "stand_ins regions parts expected"),
     "collapsed": (Collapsed, "linear knots steps"),
     "set_mixture": (SetMixture, "weights means roots inverses"),
     "set_chains": (SetState, "u terms"),
@@ -105,9 +107,10 @@ RECORDS: dict[str, tuple[type, str]] = {
 # What an older file means by a key that it lacks.
 _ADDED: dict[str, dict[str, Any]] = {
     "search": {"symptoms": None, "extent": None},
-    "set_search": {"sds": None, "copy": None, "rounding": 0.0, "top": None},
+    "set_search": {"sds": None, "copy": None, "rounding": 0.0, "top": None}
+    | {"rivals": [], "log_masses": None, "shared_searched": True, "periods": None},
     "geometry": {"top": None},
-    "sweep": {"collapsed": None},
+    "sweep": {"collapsed": None, "rivals": None},
 }
 _NAMES = {kind: name for name, (kind, _) in RECORDS.items()}
 

@@ -42,7 +42,8 @@ class Collapsed:
         bend, size = (target.by_set(part.T**2) for part in (two - 2 * one, one))
         linear = (bend <= 1e-4 * size).mean(axis=0) > 0.75
         ranges = np.where(np.isfinite([low, high]), [low, high], u + np.outer([-8, 8], sds))
-        return cls(linear, np.linspace(*ranges[:, slots], _PIECES + 1), np.abs(steps[slots]))
+        knots = np.linspace(ranges[0, slots], ranges[1, slots], _PIECES + 1)
+        return cls(linear, knots, np.abs(steps[slots]))
 
     def fitted(self, v: Array) -> Collapsed:
         """To draws (N, S, L). A quarter of the ranks stay spread over the range."""
@@ -69,7 +70,8 @@ class Collapsed:
     ) -> tuple[SetState, Array]:
         """The new points, and flags (k, S) for the sets that moved."""
         slots, old = target.blocks.slots, now.u[:, target.blocks.slots]
-        order, redrawn = rng.random(old.shape) + self.linear, rng.random(now.terms.shape) < _REDRAWN
+        order = rng.random(old.shape) + self.linear
+        redrawn = np.less(rng.random(now.terms.shape), _REDRAWN)
         moving = (order <= np.maximum(order.min(axis=2, keepdims=True), 0.5)) & ~self.linear
         index = np.clip((old >= self.knots[:, None]).sum(axis=0) - 1, 0, _PIECES - 1)
         start, length = self._piece(index)

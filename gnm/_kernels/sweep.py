@@ -18,8 +18,10 @@ import numpy as np
 
 from .._approximation.approximation import Approximation
 from .._approximation.set_mixture import SetMixture
-from .._density.block_curvature import Quadratic
+from .._density.block_curvature import Conditional, Quadratic
+from .._density.curvature import Curvature
 from .._density.set_target import SetState, SetTarget
+from .._settings import SETTINGS
 from .._types import Array
 from .collapsed import Collapsed
 
@@ -34,6 +36,25 @@ class Moved(NamedTuple):
     short: Array  # whether the trial was a short step
 
 
+class Rivals(NamedTuple):
+    """Several modes of h. Each has its own quadratic, so z means the same in all of them."""
+
+    quadratics: list[Quadratic]  # of all but the first, which has the sweep's own
+    regions: list[Approximation]  # a point belongs to the mode whose density is highest there
+    parts: list[Approximation]  # of q
+    expected: Array  # the shares of the mass that the search foresaw
+
+    def labels(self, h: Array) -> Array:
+        return np.argmax([region.log_density(h) for region in self.regions], axis=0)
+
+    def mixed(self, shares: Array) -> Approximation:
+        """Every mode is tried often, since its share is known only from the crossings."""
+        shares = np.sqrt(shares + SETTINGS.mode_share)
+        weights = np.concatenate([s * q.weights for s, q in zip(shares, self.parts, strict=True)])
+        components = [component for q in self.parts for component in q.components]
+        return Approximation(components, weights / weights.sum(), self.parts[0].points)
+
+
 @dataclass(frozen=True)
 class Sweep:
     quadratic: Quadratic
@@ -45,6 +66,22 @@ class Sweep:
     shared_size: float
     repeats: Array  # of steps 1 and 2 in one sweep
     collapsed: Collapsed | None = None  # a further move of the sets, if step 1 is too slow
+    rivals: Rivals | None = None
+
+    def conditional(self, target: SetTarget, u: Array) -> Conditional:
+        """It depends on h alone, so every step stays exact."""
+        given = self.quadratic.conditional(target, u)
+        if self.rivals is not None:
+            labels, R = self.rivals.labels(u[:, target.h]), given.curvature.R.copy()
+            for i, quadratic in enumerate(self.rivals.quadratics, 1):
+                if (rows := labels == i).any():
+                    own = quadratic.conditional(target, u[rows])
+                    given.mean[rows], R[np.repeat(rows, given.mean.shape[1])] = (
+                        own.mean,
+                        own.curvature.R,
+                    )
+            given = given._replace(curvature=Curvature(R))
+        return given
 
     @property
     def calls(self) -> int:
@@ -53,7 +90,7 @@ class Sweep:
     def move_sets(
         self, rng: np.random.Generator, target: SetTarget, now: SetState
     ) -> tuple[SetState, Moved]:
-        slots, given = target.blocks.slots, self.quadratic.conditional(target, now.u)
+        slots, given = target.blocks.slots, self.conditional(target, now.u)
         z, shape = given.to_z(now.u[:, slots]), now.terms.shape
         short = rng.random(shape) < self.short
         step = np.einsum("sij,ksj->ksi", self.mixture.roots[0], rng.standard_normal(z.shape))
@@ -88,7 +125,7 @@ class Sweep:
             start = now.u[np.ix_(short, h)]
             trial[np.ix_(short, h)] = q.perturb(rng, start, q.log_terms(start), size)
 
-        old, new = (self.quadratic.conditional(target, u) for u in (now.u, trial))
+        old, new = (self.conditional(target, u) for u in (now.u, trial))
         trial[:, slots] = new.to_v(old.to_z(now.u[:, slots]))
         log_p = []
         for u, given in ((now.u, old), (trial, new)):
@@ -105,7 +142,7 @@ class Sweep:
         """The points u, with each set and the shared parameters drawn anew, but none far out."""
         slots, z = (
             target.blocks.slots,
-            self.quadratic.conditional(target, u).to_z(u[:, target.blocks.slots]),
+            self.conditional(target, u).to_z(u[:, target.blocks.slots]),
         )
         new, trial = self.mixture.draw(rng, len(u)), u.copy()
         if self.q is not None:
@@ -114,7 +151,7 @@ class Sweep:
             trial[np.ix_(rows, target.h)] = h[rows]
         log_q = self.mixture.log_density(new)
         new = np.where((log_q > np.quantile(log_q, 0.1, axis=0))[:, :, None], new, z)
-        trial[:, slots] = self.quadratic.conditional(target, trial).to_v(new)
+        trial[:, slots] = self.conditional(target, trial).to_v(new)
         return np.where(target.inside(trial), trial, u)
 
 

@@ -26,8 +26,8 @@ from .scoring import Scored
 from .true_x import Population
 
 # In units of sigma_x. Each term has the sd `WIDTH`, and their sum is within 1% of a normal density.
-SPACING, WIDTH = 0.9, 0.55
-NODES = SPACING * np.arange(-5, 6)
+SPACING, WIDTH = 0.6, 0.36
+NODES = SPACING * np.arange(-7, 8)
 _CENTRE = len(NODES) // 2
 
 

@@ -57,6 +57,17 @@ def of_labels(whole: Hierarchy, sets: Array, joined: bool, starts: Any) -> Struc
     return Structure(sets, owners, whole.pooled, whole.population, True)
 
 
+def of_groups(prior: Prior, likelihood: Likelihood, starts: Any) -> Structure | None:
+    """The groups as data sets, where they have more parameters than one approximation learns."""
+    n, count = len(prior.names), len(likelihood.link.columns)
+    many = count > max(SETTINGS.most_dense_groups, n) and likelihood.parameters >= count
+    if not many or n > SETTINGS.most_dense or _chosen(starts) or not prior.independent:
+        return None
+    return Structure(
+        likelihood.group, np.full(n, -1), np.zeros((count, 0), int), Link.none(2), True
+    )
+
+
 def may_have_blocks(prior: Prior, likelihood: Likelihood, starts: Any) -> bool:
     """Whether to look for data sets in a vector of residuals."""
     many, independent = len(prior.names) > SETTINGS.most_dense, likelihood.noise.independent

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import _checks
+from .._data.sets import label_text
 from .._engine.record import Mode, Record
 from .._messages import listing, warn
 from .._noise.likelihood import Likelihood
@@ -324,7 +325,9 @@ class Posterior:
             whole = members.member(self._record, curve, likelihood, by, x is not None)
         elif by is not None:
             raise ValueError("predict() takes by only after a fit with by")
-        return prediction.predict(*whole, x, level, draws, **new)
+        labels = self.labels or []
+        unknown = whole.curve is not curve and (by is None or label_text(by) not in labels)
+        return prediction.predict(*whole, x, level, draws, unknown, **new)
 
     def log_evidence(self, max_calls: float | None = None) -> tuple[float, float]:
         """The natural logarithm of the evidence, and its standard error.

@@ -52,9 +52,13 @@ def predict(
     x: Any = None,
     level: float = 0.5,
     draws: Any = None,
+    new_member: bool = False,
     **new: Any,
 ) -> Prediction:
-    """`new` describes the new observations: their sigma, groups and trials."""
+    """`new` describes the new observations: their sigma, groups and trials.
+
+    A `new_member` of a population is one whose curve is possible under the noise.
+    """
     tails, data = statistics.tails(level), curve.data
     statistics.need_draws(record.draws, "predict")
     at_data = x is None or _is_data(curve, x)
@@ -71,6 +75,12 @@ def predict(
         draws = min(max(_HELD // len(called), _FEWEST_DRAWS), _MOST_DRAWS)
     points = statistics.pooled(record.draws)
     chosen = statistics.thinned(len(points), _checks.count("draws", draws, 1))
+    if new_member:
+        low, high = likelihood.noise.domain
+        with np.errstate(all="ignore"):
+            own = curve.values(points[chosen], inputs, called_shape, [])[1]
+        possible = ((own.real >= low) & (own.real <= high)).all(axis=1)
+        chosen = chosen[possible] if possible.any() else chosen
     noise = scatter_at(record, curve, likelihood, shape, at_data, **new)
     drawn = not isinstance(noise, str) and noise.noise.has_quantiles
 

@@ -89,17 +89,18 @@ def descend(
     precision: Precision = ROUGH,
     best: float = -np.inf,
     held: Array | None = None,
-    like: Array | None = None,
+    like: Array | tuple[Array, Array] | None = None,
 ) -> Optima:
     """The optimum downhill from each row of u; log p is -inf for a start outside the domain.
 
     `best` is the highest log p known, and `held` (k, n) flags parameters that must not move.
-    With `like` (k, n), each row fits the predictions at that point in place of the data.
+    With `like` (k, n), each row fits the predictions at that point in place of the data. It may
+    also be the values (k, M) of F to fit, with their weights.
     """
     held = np.zeros(u.shape, bool) if held is None else held
     size, parts = max(1, BATCH_SIZE // (target.m * target.n)), []
     for rows in np.array_split(np.arange(len(u)), -(-len(u) // size)):
-        aims = None if like is None else target.residuals(like[rows])
+        aims = None if like is None else _aims(target, like, rows)
         descents = _Descents(target, u[rows], scales, precision, held[rows], aims)
         try:
             descents.run(best)
@@ -109,6 +110,14 @@ def descend(
                 target.model.note_best(descents.log_p[top], target.to_x(descents.u[[top]])[0])
         parts.append(descents.optima())
     return concatenate(parts)
+
+
+def _aims(target: Target, like: Array | tuple[Array, Array], rows: Array) -> tuple[Array, Array]:
+    if isinstance(like, tuple):
+        return like[0][rows], like[1][rows]
+    weights = target.weigh(F := target.residuals(like[rows])).weights
+    weights[:, target.rows :] = 0  # the prior has no part in predictions
+    return F, weights
 
 
 def exact_jacobian(target: Target, u: Array) -> Array:
@@ -125,13 +134,13 @@ class _Descents:
         scales: Scales,
         precision: Precision,
         held: Array,
-        aims: Array | None,
+        aims: tuple[Array, Array] | None,
     ) -> None:
         self.target, self.scales, self.precision, self.held = target, scales, precision, held
-        self.u, self.F, self.aims = u.copy(), target.residuals(u), aims
-        self.log_p, self.weights, self.misfit = target.weigh(self.F if aims is None else aims)
+        self.u, self.F, self.aims = u.copy(), target.residuals(u), None if aims is None else aims[0]
+        self.log_p, self.weights, self.misfit = target.weigh(self.F)
         if aims is not None:
-            self.weights[:, target.rows :] = 0  # the prior has no part in predictions
+            self.weights = aims[1]
             self._weigh(np.arange(len(u)))
         self.G = np.zeros((*self.F.shape, target.n))  # weighted
         self.gradient = np.zeros(u.shape)  # the gradient of log p

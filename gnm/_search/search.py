@@ -22,6 +22,7 @@ from .goodness import Goodness, assess
 from .optimiser import FINE, Optima, Scales, descend
 from .profiles import typical, with_true_widths
 from .screening import screen
+from .subsets import noise_modes
 
 
 def search(
@@ -30,12 +31,14 @@ def search(
     region: Region,
     starts: Array,
     wide: bool,
+    by_subsets: bool,
     all_copies: bool,
     defaulted: Array,
 ) -> Findings:
     """Descend from the region's start and from `starts`, in w. A `wide` search screens it too.
 
-    The parameters that `defaulted` flags get the default prior.
+    With `by_subsets` it looks for the noise's modes. The parameters that `defaulted` flags get
+    the default prior.
     """
     n, scales, start = target.n, Scales.of(region), region.start
     x0 = target.to_x(start[None])[0]
@@ -54,6 +57,8 @@ def search(
         found, scales = screen(rng, plain, region, found, scales)
     if not found.log_p.max() > -np.inf:
         raise ValueError("the sum of squared residuals overflows at the start: start nearer a fit")
+    if by_subsets:
+        found = concatenate([found, noise_modes(plain, region, found.highest(), scales)])
     if defaulted.any() and not all_copies:
         guessed = own if region.guessed.all() else None
         found = default_prior.credible(found, guessed, defaulted, scales.linear)

@@ -137,7 +137,7 @@ def wrong_period(on):
             on.fit(f, on.data(f), periodic={name: period}, bounds={name: FREE})
 
 
-@row("LOOKS_PERIODIC", WORKS, fails("the search of many sets tries no periods"), BASIN)
+@row("LOOKS_PERIODIC", WORKS, SLOW, BASIN)
 def period_that_was_not_declared(on):
     on.fit(wave, on.data(wave), bounds={"k": (-20, 20)})
     assert "periodic={'k': 6.283" in on.said or on.keeps_to_one_basin
@@ -204,21 +204,21 @@ def upper_limits(on):
     on.assert_exact(on.fit(y=y, censored={"upper": hidden}), terms)
 
 
-@row("sigma_x", SLOW, SLOW, SLOW)
+@row("sigma_x x_errors", SLOW, SLOW, SLOW)
 def errors_on_x(on):
     def line(t, a, k):
         return a + k * t
 
     y = on.data(line, sigma=np.hypot(SIGMA, 0.3 * K))
     on.assert_exact(
-        on.fit(line, y, sigma_x=0.3),
+        on.fit(line, y, sigma_x=0.3, x_errors="set"),
         lambda i, a, k: stats.norm.logpdf(y[i], line(on.t[i], a, k), np.hypot(SIGMA, 0.3 * k)),
     )
 
 
 @row("sigma_x BENDS", WORKS, SLOW, WORKS)
 def curve_that_bends_over_sigma_x(on):
-    on.fit(wave, on.data(wave, sigma=0.3), sigma=0.3, sigma_x=0.4, warns=True)
+    on.fit(wave, on.data(wave, sigma=0.3), sigma=0.3, sigma_x=0.4, x_errors="set", warns=True)
     assert "bends too much" in on.warned
 
 
@@ -246,6 +246,14 @@ def new_kind_of_noise_is_one_class(on):
         log_prior=lambda a, k, noise: -np.log(noise) / on.sets,
     )
     assert "Noise: Laplace" in on.said
+
+
+@row("sigma_x", SLOW, SLOW, SLOW)
+def errors_on_a_measured_x(on):
+    on.with_sets(on.sets, 10 if on.sets > 1 else 200)
+    seen = on.t + 0.3 * np.random.default_rng(1).standard_normal(len(on.t))
+    post = on.fit(xdata=seen, sigma_x=0.3, warns=True, ess=100)
+    assert post.converged and abs(post["k"].mean() - K) < LIMIT * post["k"].std() and "x.sd" in post
 
 
 # Data sets
@@ -392,7 +400,7 @@ def log_likelihood_for_arviz(on):
 # Models that misbehave
 
 
-@row("", WORKS, WORKS, fails("the ledger answers the repeated call, so the run spends its budget"))
+@row("", WORKS, WORKS, WORKS)
 def model_that_does_not_repeat(on):
     rng, count = np.random.default_rng(0), itertools.count()
     for f in (
@@ -424,17 +432,14 @@ def exceptions_that_cut_the_posterior(on):
     assert "exceptions cut off about" in on.warned and "the solver gave up" in on.said
 
 
-UNCOUNTED = fails("the target of many sets does not count the calls that are not finite")
-
-
-@row("NOT_FINITE", WORKS, UNCOUNTED, SLOW)
+@row("NOT_FINITE", WORKS, SLOW, SLOW)
 def nan_outside_the_domain(on):
     least = edge(on)
     post = on.fit(lambda t, a, k: decay(t, a, k) + 0 * np.sqrt(k - least))
     on.assert_exact(post, bounds={"k": (least, 3)})
 
 
-@row("IMPOSSIBLE", WORKS, UNCOUNTED, SLOW)
+@row("IMPOSSIBLE", WORKS, SLOW, SLOW)
 def prediction_that_makes_the_counts_impossible(on):
     def counts(t, a, k):
         return 200 * decay(t, a, k) * np.where(k < K, np.nan, 1)
@@ -477,7 +482,7 @@ def fit_beyond_the_reach_of_the_prior(on):
     refuses_a_fit_in_the_far_tail(on, bounded=False)
 
 
-@row("", *[fails("a quantile that underflows is taken for one that has reached the bound")] * 3)
+@row("", SLOW, SLOW, SLOW)
 def fit_beyond_the_reach_of_a_prior_with_a_bound(on):
     refuses_a_fit_in_the_far_tail(on, bounded=True)
 
@@ -568,16 +573,16 @@ def assert_both_signs(on, post):
     assert abs(z_of_mean(chains(post, post[on.own[0]] > 0), share)) < LIMIT
 
 
-@row("", WORKS, SLOW, BASIN)
+@row("MIXED_SETS", Cell(note="the table mixes 2 modes"), SLOW, BASIN)
 def second_mode(on):
-    post = on.fit(lopsided, bounds={"a": (-3, 3)})
+    post = on.fit(lopsided, bounds={"a": (-3, 3)}, warns=True)
     if not on.keeps_to_one_basin:
         assert_both_signs(on, post)
 
 
 @row("starts", WORKS, Cell(instead="dense", slow=True), SLOW)
 def starts_that_reach_a_copy(on):
-    post = on.fit(squared_rate, bounds={"k": (-3, 3)}, starts=[[*[A] * on.sets, -0.8]])
+    post = on.fit(squared_rate, bounds={"k": (-3, 3)}, starts=[[*[A] * on.sets, -0.8]], warns=True)
     assert post.converged and abs(z_of_mean(chains(post, post["k"] > 0), 0.5)) < LIMIT
 
 
@@ -597,8 +602,38 @@ def improper_posterior(on):
     def sum_of_two(t, a, k):
         return (a + k) * np.exp(-K * t)
 
-    post = on.fit(sum_of_two, bounds=dict.fromkeys(BOUNDS, FREE), warns=True)
+    post = on.fit(sum_of_two, bounds=dict.fromkeys(BOUNDS, FREE), prior="flat", warns=True)
     assert not post.converged and re.search("improper.* Give bounds or a prior", on.warned)
+
+
+@row("OPEN_ENDS", WORKS, SLOW, SLOW)
+def rate_with_only_a_lower_limit(on):
+    post = on.fit(y=on.data(k=50), p0=[1.5, 8], bounds={"k": FREE}, warns=True)
+    assert post.converged and post.open_ends == {"k": "upper"} and 3 < post.interval()[0, -1] < 50
+
+
+@row("COMBINATION", WORKS, SLOW, SLOW)
+def sum_of_two_parameters(on):
+    options = {"p0": [1.5, 0.5, 0.5], "bounds": {"k": FREE}, "warns": True}
+    post = on.fit(lambda t, a, k, more: decay(t, a, k + more), **options)
+    rate = post["k"] + post["more"]
+    assert post.converged and abs(rate.mean() - K) < LIMIT * rate.std() < 0.3
+
+
+@row("MIXED_MODES", WORKS, SLOW, BASIN)
+def second_mode_of_a_shared_parameter(on):
+    def f(t, a, k):
+        return decay(t, a, k * k) + 0.03 * k * np.cos(5 * t) / np.sqrt(on.sets)
+
+    post = on.fit(f, on.data(sigma=0) + 0.1 * SIGMA * on.errors, bounds={"k": (-3, 3)}, warns=True)
+    assert post.converged and (0.2 < np.mean(post["k"] > 0) < 0.8 or on.keeps_to_one_basin)
+
+
+@row("POOR_MEAN", WORKS, SLOW, SLOW)
+def mean_off_a_bent_ridge(on):
+    options = {"p0": [1.5, 1, 0], "bounds": {"k": (0, 9)}, "prior": {"b": stats.norm(0, 0.7)}}
+    post = on.fit(lambda t, a, k, b: decay(t, a, np.abs(k - b * b)), warns=True, **options)
+    assert post.converged and str(post).startswith("Converged, but")
 
 
 # fit_residuals

@@ -15,7 +15,7 @@ from gnm._approximation.set_mixture import SetMixture, fit_sets
 from gnm._density.block_curvature import Conditional
 from gnm._density.set_target import SetState, SetTarget
 from gnm._kernels.collapsed import Collapsed
-from gnm._kernels.sweep import move_populations
+from gnm._kernels.sweep import Rivals, move_populations
 
 T, BY = np.array([0.3, 1.5, 0.8, 0.2, 1.0]), np.array([0, 0, 1, 2, 2])
 Y = np.array([1.4, 0.3, 0.9, 0.6, 0.8])
@@ -94,6 +94,12 @@ def poor(kernel, target):
     )
     q = around(old.centre[target.h] + 0.1, 0.4 * np.eye(len(target.h)))
     kernel = replace(kernel, collapsed=replace(kernel.collapsed, linear=np.array([True, False])))
+    # Two modes, one of them with another quadratic again.
+    parts = [q, around(old.centre[target.h] - 0.3, 0.3 * np.eye(len(target.h)))]
+    rivals = Rivals(
+        [old._replace(own=old.own / 2, gradient=old.gradient + 1)], parts, parts, np.ones(2)
+    )
+    kernel, q = replace(kernel, rivals=rivals), rivals.mixed(np.ones(2))
     return replace(
         kernel, quadratic=quadratic, mixture=mixture, q=q, short=np.full(S, 0.5), shared_short=0.5
     )

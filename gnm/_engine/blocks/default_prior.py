@@ -71,18 +71,21 @@ def set_prior(
     tested = sds[:n] > SETTINGS.loose_share * np.abs(u)
     if target.pooled:
         columns = target.blocks.population.columns
-        sd[columns[columns >= 0]], tested[columns[columns >= 0]] = _spreads(point)[columns >= 0], 0
+        sd[columns[columns >= 0]], tested[columns[columns >= 0]] = (
+            _spreads(point, others)[columns >= 0],
+            0,
+        )
     top, pulled = choose(_SetProfiler(point), region, wanted, u, sd, np.tile(-1.0 * tested, (2, 1)))
     others = np.where(top.open, np.nan, others[:, :n])
     return covering(top, others, sd), np.append(pulled, point.u[n:])
 
 
-def _spreads(point: SetOptimiser) -> Array:
+def _spreads(point: SetOptimiser, others: Array) -> Array:
     """(2, P) in w, for each population's mean and sd: how its members spread or are uncertain."""
     target = point.target
     members, slots = target.members(point.u[None])[0], target.blocks.slots[:, : target.pooled]
     own = point.slopes().quadratic.own.diagonal(axis1=1, axis2=2)[:, : target.pooled]
     errors = np.minimum(np.median(own, axis=0) ** -0.5, np.median(point.sizes[slots], axis=0))
     spread = np.hypot(target.population(point.u[None])[1][0], errors)
-    spread = np.maximum(spread, members.std(axis=0))
+    spread = np.fmax.reduce([spread, members.std(axis=0), *target.population(others)[1]])
     return np.array([spread, 0.3 * np.sqrt(spread)])  # the chains carry the root of an sd

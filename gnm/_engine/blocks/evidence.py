@@ -59,7 +59,7 @@ class NestedImportance:
         target, slots, points = self.target, self.target.blocks.slots, np.tile(u, (count, 1))
         kernel = self.kernel
         given, z = (
-            kernel.quadratic.conditional(target, points),
+            kernel.conditional(target, points),
             kernel.mixture.draw(rng, len(points)),
         )
         points[:, slots] = given.to_v(z)

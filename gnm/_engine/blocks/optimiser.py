@@ -135,7 +135,7 @@ class SetOptimiser:
         for iteration in range(iterations):
             found = self.slopes()
             quadratic, before = found.quadratic, self.u.copy()
-            if iteration > 1:
+            if iteration > 1 and not self.held[target.h[len(target.blocks.shared) :]].any():
                 self._update_population(quadratic)
             log_p, held = self.log_densities().sum(), self._frozen(quadratic)
             step, diagonal = quadratic.solve(target, self.u, held)[0], quadratic.diagonal(target)

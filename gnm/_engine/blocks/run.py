@@ -19,6 +19,7 @@ from ..._problem.problem import Problem
 from ..._settings import SETTINGS
 from ..._types import Array
 from ..engine import BestFit, Job, SamplingEngine, even
+from ..mode_weights import weigh_modes
 from ..outcomes import Code, Judgement, Status, Test, point, remark
 from ..record import MoveUse
 from . import warmup
@@ -71,7 +72,11 @@ class BlockEngine(SamplingEngine):
 
     @property
     def searched(self) -> str:
-        return "sets" if self.job.starts is None else "start"
+        if self.job.starts is not None:
+            return "start"
+        return (
+            "sets" if self.stage.found is None or self.stage.found.shared_searched else "each set"
+        )
 
     def best_fit(self) -> BestFit | None:
         if (found := self.stage.found) is None:
@@ -81,7 +86,12 @@ class BlockEngine(SamplingEngine):
             *(found.best, found.goodness, found.symptoms, found.improper),
             np.zeros(n) if found.sds is None else (found.sds / np.abs(found.u))[:n],
             np.reshape([] if found.copy is None else found.copy, (-1, n)),
-            *(np.zeros(n), np.zeros(n, bool), found.rounding, found.top),
+            *(
+                np.zeros(n) if found.periods is None else found.periods,
+                np.zeros(n, bool),
+                found.rounding,
+                found.top,
+            ),
         )
 
     def moves(self) -> list[MoveUse]:
@@ -201,16 +211,27 @@ class BlockEngine(SamplingEngine):
         self._update(sampling=now._replace(goal=goal, ess=ess))
 
     def _own_tests(self, judged: Judgement) -> Judgement:
-        (found, _, now, _), target, names = self.stage, self.target, self.job.prior.names
-        assert found and now
+        (found, warm, now, _), target, names = self.stage, self.target, self.job.prior.names
+        assert found and warm and now
         shares = now.tally.longest / np.maximum(now.tally.counts[0] + now.tally.counts[2], 1)
         i = int(shares.argmax())
         columns = target.h if i == len(target.blocks.slots) else target.blocks.slots[i]
         stuck = [names[j] for j in columns if j < target.n]
         failure = remark(Code.LONG_STAY_OF_SET, count=now.tally.longest[i], names=stuck)
         stay = Test(shares[i] * math.sqrt(self.job.ess) / SETTINGS.heaviest, failure)
+        judged = Judgement(judged.figures, [*judged.tests, stay], mixed=self._mixed(found))
+        if (rivals := warm.kernel.rivals) is not None:
+            draws, transform = self.trace.draws, target.transform.of(target.h)
+            h = transform.from_w(transform.from_x(draws[:, :, target.h].reshape(-1, len(target.h))))
+            labels = rivals.labels(h).reshape(draws.shape[:2])
+            locations = np.vstack(
+                [found.best, target.to_x(np.array([q.centre for q in found.rivals]))]
+            )
+            expected = rivals.expected / SETTINGS.laplace_error
+            modes, listed, crossing = weigh_modes(names, self.job.ess, labels, locations, expected)
+            judged = judged._replace(tests=[*judged.tests, crossing], modes=modes, labels=listed)
         if found.rival is None:
-            return Judgement(judged.figures, [*judged.tests, stay], mixed=self._mixed(found))
+            return judged
         change = np.abs(found.rival - found.best) / (
             np.abs(found.rival) + np.abs(found.best) + 1e-300
         )
@@ -218,7 +239,7 @@ class BlockEngine(SamplingEngine):
         rival = remark(
             Code.UNSAMPLED_MODE, point=point([names[j] for j in moved], found.rival[moved])
         )
-        return Judgement(judged.figures, [*judged.tests, stay], faults=[rival])
+        return judged._replace(faults=[rival])
 
     def _mixed(self, found: SetFindings) -> list[str]:
         """For each set with draws in a further mode, the parameter in which that differs most."""

@@ -23,6 +23,7 @@ from ..._model.model import Model
 from ..._noise.likelihood import IntegratedScales, Likelihood
 from ..._problem.region import Region
 from ..._search import best_fit
+from ..._search.copies import find_periods
 from ..._search.goodness import Goodness, goodness_of, residuals_at
 from ..._search.optimiser import ROUGH, Scales, descend
 from ..._search.screening import screen
@@ -32,6 +33,7 @@ from ..._types import Array
 from .default_prior import set_prior
 from .modes import SetModes
 from .optimiser import SetOptimiser, marginal_sds, within_priors
+from .rivals import believing_one_group, population_modes
 from .slopes import Slopes
 
 
@@ -43,7 +45,7 @@ class SetFindings(NamedTuple):
     steps: Array
     sizes: Array
     others: Array  # (K, S, L) the further modes of each set; NaN where it has fewer
-    rival: Array | None  # (n,) in x, a mode that matters and that the sweep cannot reach
+    rival: Array | None  # (n,) in x, a mode of a set that matters, and that there was no room for
     improper: Array  # (n,)
     best: Array  # (n,) in x
     goodness: Goodness
@@ -52,6 +54,10 @@ class SetFindings(NamedTuple):
     copy: Array | None  # (n,) in x, a copy of the fit that is not sampled
     rounding: float  # of the residuals, in noise sds
     top: FlatTop | None  # of the default prior
+    rivals: list[Quadratic]  # at the further modes of the shared parameters
+    log_masses: Array | None  # of those, beside that of u
+    shared_searched: bool
+    periods: Array | None  # (n,) that the user has not declared; zero for none
 
     def shape(self, target: SetTarget) -> SetTarget:
         return target.with_transform(self.centre, self.bound_scale, self.top)
@@ -83,8 +89,9 @@ class _Search:
         self.start, self.sizes = target.padded(region.start), target.padded(region.sizes(), 1.0)
         self.linear = np.zeros(target.blocks.slots.shape[1], bool)
         self.modes = SetModes(self.start)
-        self.rival: Array | None = None
-        self.copy: Array | None = None  # in x, with other shared parameters
+        self.rivals: list[SetOptimiser] = []  # fits that were found, and are not the heaviest
+        self.shared_searched = not len(self._real(target.blocks.shared))
+        self.periods = np.zeros(target.n)
 
     def size_up(self) -> None:
         """A start of 1 says nothing. If a parameter is linear, its size is what the data need."""
@@ -130,7 +137,7 @@ class _Search:
         return Region(self.target.prior.part(columns), start, guessed, data)
 
     def through_one_set(self, point: SetOptimiser) -> SetOptimiser:
-        """Search the shared parameters with those of the set that says most about them."""
+        """Search the shared parameters with those of the sets that say most about them."""
         target, (sets, slots, shared, *_) = self.target, self.target.blocks
         weights, misfit = (
             a[0, : target.m] for a in target.likelihood.least_squares_near(point.F[None], point.F)
@@ -140,10 +147,18 @@ class _Search:
             np.bincount(sets),
             [np.bincount(sets, weights**2 * aim**p) for p in range(3)],
         )
-        chosen = int(np.argmax(np.nan_to_num(moments[2] - moments[1] ** 2 / moments[0]) * counts))
-        rows, own = np.flatnonzero(sets == chosen), self._real(slots[chosen])
-        columns, x = np.append(self._real(shared), own), target.to_x(point.u[None])[0]
-        if len(rows) <= len(columns) + 1 or not len(columns):
+        order = np.argsort(-np.nan_to_num(moments[2] - moments[1] ** 2 / moments[0]) * counts)
+        first, searched = self._real(slots[order[0]]), self._real(shared)
+        # Further sets join until there are rows to spare. All do, if they add no parameter.
+        spare = np.cumsum((counts - (slots < (target.model.n or 0)).sum(axis=1))[order])
+        enough = spare > len(searched) + 1
+        count = int(np.argmax(enough)) + 1 if len(first) else len(order)
+        if not enough.any() or (len(first) and count > SETTINGS.joined_sets):
+            return point
+        chosen, self.shared_searched = order[:count], True
+        rows, own = np.flatnonzero(np.isin(sets, chosen)), self._real(slots[chosen].ravel())
+        columns, x = np.append(searched, own), target.to_x(point.u[None])[0]
+        if not len(columns):
             return point
         if not target.likelihood.noise.independent:
             aim = target.likelihood.y
@@ -153,7 +168,7 @@ class _Search:
         if data is not None:
             level = np.average(aim[rows], weights=weights[rows] ** 2 + 1e-300)
             flat = float(np.sum(((aim[rows] - level) * weights[rows]) ** 2))
-            order = np.searchsorted(rows, data.order[sets[data.order] == chosen])
+            order = np.searchsorted(rows, data.order[np.isin(sets[data.order], chosen)])
             data = data._replace(order=order, constant_squares=flat)
         region = self._region(columns, data)
         noise = IntegratedScales(0 * rows) if target.likelihood.free_scale else Likelihood()
@@ -162,7 +177,9 @@ class _Search:
         )
         found = descend(one, np.array([region.start, point.u[columns]]), Scales.of(region), ROUGH)
         found, scales = screen(self.rng, one, region, found, Scales.of(region))
-        self.linear[np.isin(slots[chosen], columns[scales.linear])] = True
+        self.linear[np.isin(slots[chosen[0]], columns[scales.linear])] = True
+        self.periods[columns] = find_periods(one, found.highest().u[0], scales)
+        self.periods[own[len(first) :]] = 0
 
         # The nearest copy of each of the best fits is a start for all sets.
         nearness = np.linalg.norm((found.u - region.start) / scales.size, axis=1)
@@ -180,7 +197,7 @@ class _Search:
             i = int(np.argmin(np.where(level, nearness, np.inf)))
             tried, u = concatenate([tried, found.rows([i])]), point.u.copy()
             u[columns] = found.u[i]
-            u[slots[:, np.isin(slots[chosen], own)]] = u[own]
+            u[slots[:, np.isin(slots[chosen[0]], first)]] = u[first]
             other = SetOptimiser(target, np.clip(u, *target.bounds), self.sizes)
             other.u = wide_populations(target, other.u, self.sizes)
             other.each(SETTINGS.set_iterations)
@@ -189,18 +206,49 @@ class _Search:
         return point
 
     def _better(self, point: SetOptimiser, other: SetOptimiser) -> SetOptimiser:
-        """The heavier fit. One that is nearly as heavy, with other predictions, is a rival."""
+        """The heavier fit. The other joins the rivals."""
         if not other.log_densities().sum() > -np.inf:
             return point
-        gain = _log_mass(other) - _log_mass(point)
-        best, rest = (other, point) if gain > 1 else (point, other)
-        apart = (np.abs(best.u - rest.u) > SETTINGS.apart * best.sds())[self.target.blocks.shared]
-        if gain > 1:
-            self.rival = self.copy = None
-        if abs(gain) < SETTINGS.empty_valley / 2 and apart.any():
-            x = self.target.to_x(rest.u[None])[0]
-            self.rival, self.copy = (x, self.copy) if best.gaps(rest).sum() > 1 else (self.rival, x)
+        best, rest = (other, point) if _log_mass(other) > _log_mass(point) + 1 else (point, other)
+        self.rivals.append(rest)
         return best
+
+    def noise_modes(self, point: SetOptimiser) -> SetOptimiser:
+        for u in believing_one_group(first := point):
+            if (np.abs(u - first.u) > first.sds())[: self.target.model.n].any():
+                point = self._better(point, self.fitted(u))
+        return point
+
+    def shared_modes(self, point: SetOptimiser) -> tuple[list[tuple[Array, float]], Array | None]:
+        """Each further mode with the log of its relative mass, and a copy if there is one. In x."""
+        target, kept, copy, mass = self.target, [point], None, _log_mass(point)
+        found, shared, sds = [(point, 0.0)], self.target.blocks.shared, point.sds()
+        for other in self.rivals:
+            gain, own = _log_mass(other) - mass, other.sds()
+            near = SETTINGS.apart * np.minimum(sds, own)
+            if any(((np.abs(other.u - p.u) < near)[shared]).all() for p in kept):
+                continue
+            # Under a flat prior, a far and loose optimum has any mass.
+            loose = (own > np.maximum(np.abs(other.u) / 3, 3 * sds))[: target.n]
+            if gain < np.log(SETTINGS.negligible_share) or (loose & target.prior.improper()).any():
+                continue
+            if any(p.gaps(other).sum() < 1 for p in kept):
+                copy = target.to_x(other.u[None])[0]
+            else:
+                found.append((other, gain + np.log(own[shared] / sds[shared]).sum()))
+                kept.append(other)
+        modes = [(p.u, gain) for p, gain in found[1:]]
+        modes += [(u, gain + more) for p, gain in found for u, more in population_modes(p)]
+        heavy = [(u, gain) for u, gain in modes if gain > np.log(SETTINGS.negligible_share)]
+        return [(target.to_x(u[None])[0], gain) for u, gain in heavy], copy
+
+    def with_populations_held(self, x: Array) -> SetOptimiser:
+        target = self.target
+        point = SetOptimiser(target, _inside(target, x[None])[0], self.sizes)
+        point.held[target.h[len(target.blocks.shared) :]] = True
+        if point.log_densities().sum() > -np.inf:
+            point.together(SETTINGS.set_iterations)
+        return point
 
     def _candidate(self, point: SetOptimiser, v: Array) -> SetOptimiser:
         slots, u = self.target.blocks.slots, point.u.copy()
@@ -230,6 +278,20 @@ class _Search:
             self.linear[used] & region.prior.improper(), draws[:, :, used], w
         )
         return draws
+
+    def _shrunk(self, point: SetOptimiser) -> SetOptimiser | None:
+        """Each set at its population's mean, for a noise that can explain it there."""
+        target, P, u = self.target, self.target.pooled, point.u.copy()
+        own_noise = (target.blocks.slots >= (target.model.n or 0)).any()
+        if not P or not (own_noise or target.likelihood.noise.robust):
+            return None
+        u[members := target.blocks.slots[:, :P]] = target.population(u[None])[0]
+        other = point.moved_to(u)
+        other.held = np.isin(np.arange(len(u)), members)
+        if target.blocks.slots.shape[1] > P:
+            other.each(SETTINGS.set_iterations)
+        other.held = point.held
+        return other
 
     def each_set(self, point: SetOptimiser, batches: int, modes: SetModes) -> bool:
         """Screen each set, and keep its best fit in `point`. Returns whether any has changed.
@@ -261,6 +323,8 @@ class _Search:
                 leaders[i % 3].adopt(candidate, score > scores[i % 3])
                 scores[i % 3] = np.maximum(scores[i % 3], score)
             risen = False
+            if not batch and (shrunk := self._shrunk(point)) is not None:
+                leaders.append(shrunk)
             for leader in leaders:
                 leader.each(SETTINGS.set_iterations, best=point.log_densities())
                 risen |= modes.merge(point, leader, sds)
@@ -310,29 +374,36 @@ def search_sets(
         raise ValueError("the likelihood overflows at the start: start nearer a fit")
     target.model.note_best(point.log_densities().sum(), target.to_x(point.u[None])[0])
     if wide:
-        point = search.through_one_set(point)
+        point = search.noise_modes(search.through_one_set(point))
         for _ in range(3):
             if not search.each_set(point, SETTINGS.set_batches, modes):
                 break
             modes.renew(point := search.fitted(point.u), point.sds())
     point.wrap(search.start)
+    further, shared_copy = search.shared_modes(point) if wide else ([], None)
+    if further and (heaviest := max(further, key=lambda mode: mode[1]))[1] > 1:
+        further = [(target.to_x(point.u[None])[0], 0.0), *(m for m in further if m is not heaviest)]
+        further = [(x, gain - heaviest[1]) for x, gain in further]
+        modes.renew(point := search.with_populations_held(heaviest[0]), point.sds())
 
     def to_x(u: Array | None) -> Array | None:
         return None if u is None else target.to_x(np.where(np.isnan(u), point.u, u)[None])[0]
 
-    rival = to_x(modes.crowded) if search.rival is None else search.rival
-    copy = to_x(modes.copy) if search.copy is None else search.copy
+    rival, copy = to_x(modes.crowded), to_x(modes.copy) if shared_copy is None else shared_copy
+    rivals = np.reshape([x for x, _ in further], (-1, n))
     has_other = np.isfinite(others := modes.locations(point))
     x = target.to_x(np.vstack([point.u, np.where(has_other, others, point.u)]))
     centre = _centre(target, x)
     if target.transform.periods:
-        x = target.transform.wrapped(x, centre)
+        x, rivals = (target.transform.wrapped(points, centre) for points in (x, rivals))
         search.target = target = target.with_transform(centre, np.zeros(n))
-        point = search.fitted(target.from_x(x[:1])[0])
+        point = search.with_populations_held(x[0])
     top = None
     if defaulted.any():
         others = np.where(has_other, target.from_x(x[1:]), np.nan)
-        top, u = set_prior(point, region, defaulted, others, _fitted(point))
+        top, u = set_prior(
+            point, region, defaulted, np.vstack([others, target.from_x(rivals)]), _fitted(point)
+        )
         search.target = target.with_transform(centre, np.zeros(n), top.without_tails())
         if top.open.any():
             point = search.fitted(np.clip(u, *search.target.bounds), SETTINGS.set_iterations)
@@ -350,18 +421,37 @@ def search_sets(
     improper &= ~defaulted
     goodness = goodness_of(target, residuals, region.data, fitted)
     symptoms = symptoms_of(target, None, residuals, region.data, fitted)
-    scale, (low, high) = _bound_scales(target, point.u, sds), target.transform.hard_bounds
-    w = np.clip(target.transform.from_x(x), low + scale / 2, high - scale / 2)
+    scale = _bound_scales(target, point.u, sds)
     search.target = target = replace(target, transform=replace(target.transform, scale=scale))
-    u = target.padded(target.transform.from_w(w))
+    u = _inside(target, x)
     if scale.any():
-        point = search.fitted(u[0], SETTINGS.set_iterations)
+        point = search.with_populations_held(x[0])
         found = point.slopes()
+    quadratics = [search.with_populations_held(x).slopes().quadratic for x in rivals]
     others = np.where(has_other[:, slots].all(axis=2, keepdims=True), u[1:, slots], np.nan)
     return SetFindings(
-        *(centre, scale, point.u, found.quadratic, found.steps, point.sizes, others, rival),
-        *(improper, best, goodness, symptoms, sds, copy, rounding, top),
+        *(centre, scale, point.u, found.quadratic, found.steps, point.sizes, others),
+        rival=rival,
+        improper=improper,
+        best=best,
+        goodness=goodness,
+        symptoms=symptoms,
+        sds=sds,
+        copy=copy,
+        rounding=rounding,
+        top=top,
+        rivals=quadratics,
+        log_masses=np.array([gain for _, gain in further]),
+        shared_searched=search.shared_searched,
+        periods=search.periods,
     )
+
+
+def _inside(target: SetTarget, x: Array) -> Array:
+    """Points x as u, moved off any transformed bound."""
+    transform = target.transform
+    low, high = transform.low + transform.scale / 2, transform.high - transform.scale / 2
+    return target.padded(transform.from_w(np.clip(transform.from_x(x), low, high)))
 
 
 def _unwrapped(target: SetTarget) -> SetTarget:

@@ -13,7 +13,7 @@ from ..._approximation.set_mixture import fit_sets
 from ..._density.block_curvature import Quadratic
 from ..._density.set_target import SetState, SetTarget
 from ..._kernels.collapsed import Collapsed
-from ..._kernels.sweep import Moved, Sweep, move_populations
+from ..._kernels.sweep import Moved, Rivals, Sweep, move_populations
 from ..._settings import SETTINGS
 from ..._types import Array
 from .search import SetFindings
@@ -91,18 +91,23 @@ def begin(
 ) -> tuple[Sweep, SetState]:
     """The first sweep, from the search's Gaussians, and chains that are drawn from those."""
     (S, L), u, quadratic = target.blocks.slots.shape, found.u, found.quadratic
-    given = quadratic.conditional(target, u[None])
     mixture = fit_sets(np.zeros((1, S, L)), np.zeros(S), _other_modes(target, found, quadratic, u))
-    q, A = None, len(target.blocks.shared)
+    q, rivals = None, None
     if len(target.h):
-        axes = np.diag(_population_sds(target, u, given.curvature.sd)[target.h])
-        if A:
-            axes[:A, :A] = quadratic.solve(target, u, 0 * u)[1].axes[0]
-        q = around(u[target.h], axes)
+        q = around(u[target.h], axes := _shared_axes(target, quadratic))
+    if q is not None and found.rivals:
+        parts = [
+            q,
+            *(around(own.centre[target.h], _shared_axes(target, own)) for own in found.rivals),
+        ]
+        masses = np.exp(np.append(0, np.asarray(found.log_masses)))
+        rivals = Rivals(found.rivals, parts, parts, masses / masses.sum())
+        q = rivals.mixed(rivals.expected)
     kernel = Sweep(
         quadratic, mixture, np.full(S, 0.2), np.ones(S), q, 0.5, 0.5, np.array([1, q is not None])
     )
 
+    kernel = replace(kernel, rivals=rivals)
     # Each chain starts as far out as the domain lets it.
     points, terms = np.tile(u, (k, 1)), np.tile(target.terms(u[None]), (k, 1))
     rows, least = np.arange(k), terms[0].sum() - 3 * len(u) - 20
@@ -118,6 +123,16 @@ def begin(
         if not len(rows):
             break
     return kernel, SetState(points, terms)
+
+
+def _shared_axes(target: SetTarget, quadratic: Quadratic) -> Array:
+    """Of Laplace's Gaussian in h."""
+    u, A = quadratic.centre, len(target.blocks.shared)
+    sds = quadratic.conditional(target, u[None]).curvature.sd
+    axes = np.diag(_population_sds(target, u, sds)[target.h])
+    if A:
+        axes[:A, :A] = quadratic.solve(target, u, 0 * u)[1].axes[0]
+    return axes
 
 
 def _other_modes(target: SetTarget, found: SetFindings, quadratic: Quadratic, u: Array) -> Array:
@@ -155,9 +170,17 @@ def adapt(
 ) -> Sweep:
     """The sweep for points (k, length, size) that `kernel` has made."""
     slots, (k, length, size) = target.blocks.slots, points.shape
-    quadratic = _averaged(target, found, kernel.quadratic, points[: SETTINGS.linearised_chains, -1])
+    rivals, last = kernel.rivals, points[:, -1]
+    labels = np.zeros(k, int) if rivals is None else rivals.labels(last[:, target.h])
+    quadratic, *more = (
+        _averaged(target, found, old, last[labels == i][: SETTINGS.linearised_chains])
+        for i, old in enumerate([kernel.quadratic, *(rivals.quadratics if rivals else ())])
+    )
+    kernel = replace(
+        kernel, quadratic=quadratic, rivals=rivals and rivals._replace(quadratics=more)
+    )
     points = points[:, -1 :: -max(1, k * length // SETTINGS.fitted_sweeps)]
-    z = np.array([quadratic.conditional(target, chain).to_z(chain[:, slots]) for chain in points])
+    z = np.array([kernel.conditional(target, chain).to_z(chain[:, slots]) for chain in points])
     count, own = k * points.shape[1], ess_per_draw(z).min(axis=1)
     others = _other_modes(target, found, quadratic, quadratic.centre)
     mixture = fit_sets(z.reshape(count, *slots.shape), np.maximum(own * count, k / 2), others)
@@ -169,9 +192,13 @@ def adapt(
     )
     if q is not None:
         shared = ess_per_draw(points[:, :, target.h])
-        q = fit_draws(
-            points.reshape(-1, size)[:, target.h], max(np.median(shared) * count, k / 2), q
-        )
+        h = points.reshape(-1, size)[:, target.h]
+        worth = max(np.median(shared) * count, k / 2)
+        if kernel.rivals is None:
+            q = fit_draws(h, worth, q)
+        else:
+            rivals, shares = _fit_parts(kernel.rivals, h, worth)
+            kernel, q = replace(kernel, rivals=rivals), rivals.mixed(shares)
         repeats = _balanced(repeats, own.min(), shared.min()) if length > 30 else repeats
     if (
         kernel.collapsed is None
@@ -180,10 +207,22 @@ def adapt(
     ):
         kernel = replace(kernel, collapsed=Collapsed.of(target, found.u, found.sds, found.steps))
     if kernel.collapsed is not None:
-        kernel = replace(kernel, collapsed=kernel.collapsed.fitted(np.vstack(points[:, :, slots])))
-    kernel = replace(kernel, quadratic=quadratic, mixture=mixture, q=q, repeats=repeats)
+        kernel = replace(
+            kernel, collapsed=kernel.collapsed.fitted(points.reshape(-1, size)[:, slots])
+        )
+    kernel = replace(kernel, mixture=mixture, q=q, repeats=repeats)
     kernel = replace(kernel, short=short[:-1], sizes=np.minimum(sizes[:-1], 2))
     return replace(kernel, shared_short=float(short[-1]), shared_size=float(min(sizes[-1], 0.8)))
+
+
+def _fit_parts(rivals: Rivals, h: Array, worth: float) -> tuple[Rivals, Array]:
+    """Each mode's part of q, fitted to its own draws, and the share of those."""
+    labels, parts = rivals.labels(h), list(rivals.parts)
+    for i, part in enumerate(parts):
+        own = h[labels == i]
+        if (size := min(len(np.unique(own[:, 0])) / 2, worth)) > 2:
+            parts[i] = fit_draws(own, size, part)
+    return rivals._replace(parts=parts), np.bincount(labels, minlength=len(parts)) / len(h)
 
 
 def _needs_collapsing(target: SetTarget, found: SetFindings, ess: Array, length: int) -> bool:
@@ -200,6 +239,8 @@ def _balanced(repeats: Array, own: float, shared: float) -> Array:
 
 def _averaged(target: SetTarget, found: SetFindings, old: Quadratic, points: Array) -> Quadratic:
     """The mean of the old quadratic, and of new ones at the points that are in its mode."""
+    if not len(points):
+        return old
     slots, rows = target.blocks.slots, target.rows(points)
     parts = [
         linearise(target, u, F, found.steps, found.sizes).quadratic

@@ -89,7 +89,7 @@ class DenseEngine(SamplingEngine):
         starts = job.further_starts(self.rng)
         stored = self.trace.draws[:, -1:, :n].reshape(-1, n)  # by a release with another engine
         starts, wide = np.vstack([starts, job.prior.to_w(stored)]), job.starts is None
-        given = job.search_rng(self.rng), job.target, job.region, starts, wide
+        given = job.search_rng(self.rng), job.target, job.region, starts, wide, job.searches
         found = search(*given, job.all_copies, job.defaulted)
         target = found.shape(job.target)
         if len(stored) and target.excluded and target.excluded(target.from_x(stored)).any():

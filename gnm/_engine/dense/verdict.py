@@ -18,6 +18,7 @@ from ..._search.findings import Findings
 from ..._settings import SETTINGS
 from ..._types import Array
 from ..engine import Job
+from ..mode_weights import weigh_modes
 from ..outcomes import Code, Judgement, Test, point, remark
 from ..record import Mode
 from . import importance
@@ -72,32 +73,13 @@ def _outlying_weights(job: Job, found: Findings, warm: Warmup, now: Sampling, li
 def _weigh_modes(
     job: Job, found: Findings, warm: Warmup, draws: Array
 ) -> tuple[list[Mode], Array | None, Test]:
-    """The modes with their weights, the number of each draw's mode, and a test of crossings."""
     count, target = len(found.locations), found.shape(job.target)
     labels = found.modes.labels(target.from_x(draws.reshape(-1, target.n))).reshape(draws.shape[:2])
-    weights = np.bincount(labels.ravel(), minlength=count) / labels.size
-    errors, needs = np.full(count, 1 / job.ess), np.zeros(count)
     # A mode that warm-up finds heavy must be reached. So must one whose Laplace mass is, with a
     # margin for how rough that is.
     expected = np.bincount(found.modes.labels(warm.sample.u), warm.sample.weights, count)
     expected = np.maximum(expected, found.modes.shares() / SETTINGS.laplace_error)
-    listed = np.argsort(-weights)[: np.count_nonzero(weights >= SETTINGS.slight_share)]
-    for i in np.union1d(listed, np.flatnonzero(expected > SETTINGS.mode_share)):
-        inside = labels == i
-        if 0 < weights[i] < 1:
-            size = diagnostics.ess(diagnostics.split(inside))
-            errors[i] = math.sqrt(weights[i] * (1 - weights[i]) / size)
-            needs[i] = job.ess / 2 / size * (min(weights[i], 1 - weights[i]) > SETTINGS.mode_share)
-        if min(expected[i], 1 - expected[i], 1 - weights[i]) > SETTINGS.mode_share:
-            arrivals = (inside[:, 1:] & ~inside[:, :-1]).sum()
-            needs[i] = max(needs[i], SETTINGS.crossings / max(arrivals, 1))
-    modes = [Mode(found.locations[i], float(weights[i]), float(errors[i])) for i in listed]
-    failure = remark(
-        Code.FEW_CROSSINGS, point=point(job.prior.names, found.locations[needs.argmax()])
-    )
-    numbers = np.full(count, -1, np.int32)
-    numbers[listed] = range(len(listed))
-    return modes, numbers[labels] if len(listed) > 1 else None, Test(needs.max(), failure)
+    return weigh_modes(job.prior.names, job.ess, labels, found.locations, expected)
 
 
 def agree(target: Target, rows: Array, sample: WeightedSample) -> bool:

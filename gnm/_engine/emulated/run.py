@@ -27,8 +27,10 @@ from ..._search.default_prior import dense_prior
 from ..._search.goodness import assess
 from ..._search.optimiser import ROUGH, Optima, Scales, descend
 from ..._search.screening import screen
+from ..._search.subsets import noise_modes
 from ..._settings import SETTINGS
 from ..._types import Array
+from ..checks import check_repeats
 from ..dense.evidence import Bridge
 from ..dense.run import DenseEngine
 from ..engine import OPTIMISING, BestFit, Engine, Job
@@ -80,6 +82,7 @@ class EmulatedEngine(Engine):
         self.passed = self.screened = False
         self.spreading = np.zeros(self.n, bool)
         self.unwrapped = ~self.target.of_noise  # the parameters that `_wraps` has yet to try
+        self.plateaus: list[tuple[int, float, float]] | None = None  # column, from and to, in w
         self._units = self._run()
 
     @classmethod
@@ -189,6 +192,9 @@ class EmulatedEngine(Engine):
             with contextlib.suppress(OutOfCalls):
                 screen(self.rng, target, job.region, found, scales)
             true.limit = job.max_calls
+        check_repeats(job.problem, target.model, nudged=True)
+        if job.searches:
+            noise_modes(target, job.region, found, scales, _DESCENT)
         assert target.model.best is not None
         best = target.model.best[1]
         self._centre(best)
@@ -235,7 +241,7 @@ class EmulatedEngine(Engine):
             self.check = None
             pool, plain = self._sample(emulator, box, starts, None)
             self.check = self._compare(emulator, plain, pool, size)
-            if self.check.passes and not self.spreading.any() and not self._wraps(pool):
+            if self.check.passes and not self.spreading.any() and not self._missed(pool):
                 self._phase = "checking"
                 pool, plain = self._sample(emulator, box, starts, self.job.ess)
                 self.check = self.check.joined(
@@ -246,6 +252,40 @@ class EmulatedEngine(Engine):
                     return
                 self._phase = "emulating"
             yield Status.RUNNING
+
+    def _missed(self, pool: Pool) -> bool:
+        """Whether calls beyond the emulator's reach find mass. The next emulator then has them."""
+        return bool(self._wraps(pool) | self._finds_plateau(pool))
+
+    def _finds_plateau(self, pool: Pool) -> bool:
+        """Once, a call far out on each side, and a descent where the density levels off."""
+        if self.plateaus is not None:
+            return False
+        target, draws, self.plateaus = self.target, self.target.from_x(pool.x[: pool.draws]), []
+        centre, sd, usual = draws.mean(axis=0), draws.std(axis=0), float(np.median(pool.log_p))
+        for bounds, edges in zip(
+            target.transform.hard_bounds, (draws.argmin(0), draws.argmax(0)), strict=True
+        ):
+            for j in np.flatnonzero(
+                np.abs(bounds - centre)[: self.n] > SETTINGS.plateau * sd[: self.n]
+            ):
+                u, held = draws[[edges[j]]], np.arange(target.n) == j
+                if not np.isfinite(bounds[j]):
+                    continue
+                u[0, j] = (bounds[j] + centre[j]) / 2
+                sds = abs(u[0, j] - centre[j]) / sd[j]
+                fall = usual - target.density(u).log_p[0]
+                if SETTINGS.deepest / 2 < fall < min(sds**2 / 20, 10 * SETTINGS.deepest):
+                    short = _DESCENT._replace(iterations=3)
+                    fall = (
+                        usual
+                        - descend(
+                            target, u, Scales.of(self.job.region), short, held=held[None]
+                        ).log_p[0]
+                    )
+                if np.log(sds) - fall > np.log(5 * SETTINGS.slight_share):
+                    self.plateaus.append((int(j), centre[j], u[0, j]))
+        return bool(self.plateaus)
 
     def _wraps(self, pool: Pool) -> bool:
         """Whether a posterior that one bound cuts goes on at the other, as an angle's does.
@@ -357,6 +397,11 @@ class EmulatedEngine(Engine):
             (w > high - margin) & (high < transform.high)
         )
         self.spreading = pressed.any(axis=0)[: self.n]
+        for j, centre, far in self.plateaus or ():  # the draws must reach it
+            every = transform.from_x(run.trace.draws[:, :, : plain.n].reshape(-1, plain.n))[:, j]
+            self.spreading[j] |= (
+                ess == job.ess and not ((every - centre) / (far - centre) > 0.5).any()
+            )
         return pool, plain
 
     def _compare(self, emulator: Emulator, plain: Target, pool: Pool, size: int) -> Check:
