@@ -73,7 +73,7 @@ def _with_terms(x: Array, variance: Array, count: int) -> Population:
         centres = (shares * true).sum(axis=1) / totals
         squares = (shares * ((true - centres[:, None]) ** 2 + doubt)).sum(axis=1) / totals
         found = Population(0.0, 1.0, totals / len(x), centres, np.sqrt(np.maximum(squares, floor)))
-    mean = found.weights @ found.centres
+    mean = float(found.weights @ found.centres)
     sd = np.sqrt(found.weights @ ((found.centres - mean) ** 2 + found.widths**2))
     return Population(mean, sd, found.weights, (found.centres - mean) / sd, found.widths / sd)
 

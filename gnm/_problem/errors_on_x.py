@@ -54,8 +54,8 @@ def with_errors_on_x(
     plan = _slopes(given)
     if kind == "measured":
         plan = _measured(curve, given, plan, list(points), likelihood)
-    own = vars(likelihood) | {"steps": of_residuals(plan.steps)}
-    own = {name: own[name] for name in Scored.__dataclass_fields__}
+    own: dict[str, Any] = {name: getattr(likelihood, name) for name in Scored.__dataclass_fields__}
+    own["steps"] = of_residuals(plan.steps)
     if kind == "set":
         return plan.shifts, term._replace(likelihood=Scored(**own))
 
@@ -75,7 +75,7 @@ def with_errors_on_x(
         correlation = 0.98 * correlation + 0.02 * np.eye(len(sds))
     parameters = term.parameters + Parameters(rows)
     held = {
-        name: own[i]
+        name: float(own[i])
         for pair, own in zip(names, populations, strict=True)
         for i, name in enumerate(pair)
     }
