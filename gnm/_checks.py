@@ -36,6 +36,10 @@ _FOREIGN_OPTIONS = {
     "pool": "use workers for local processes, or executor for a concurrent.futures.Executor",
     "backend": "use checkpoint, the path of a file",
     "full_output": "the result always holds its diagnostics; print it to see them",
+    "constraints": (
+        "write one parameter as an expression of the others inside the model, or return NaN where "
+        "a constraint is broken"
+    ),
     "loss": 'for a fit that outliers hardly move, use noise="student"',
 }
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .units import magnitude, with_unit
+from .units import is_degrees, is_scaled_number, magnitude, with_unit
 
 
 def _plain(x: Any) -> Any:
@@ -48,6 +48,32 @@ class Forms:
     @property
     def passes_units(self) -> bool:
         return getattr(self.left[0], "func", None) is with_unit
+
+    def check_units(self, model: Callable[[Any], Any], x: Any, unit: Any) -> None:
+        """Refuse a `model` of x that would give other values for the bare numbers that it gets."""
+        if unit is None or self.passes_units or isinstance(unit, dict | list | tuple):
+            return
+        try:
+            bare = np.asarray(magnitude("", model(x), None), complex)
+        except Exception:
+            return
+
+        def agrees(other: Any) -> bool | None:
+            try:
+                found = np.asarray(magnitude("", model(other), None), complex)
+                return bool(np.allclose(found, bare, 1e-6, 1e-9 * abs(bare).max(), equal_nan=True))
+            except Exception:
+                return None
+
+        radians = is_degrees(unit) and agrees(x + 4 * np.pi) and agrees(x + 1.0) is False
+        if radians or (
+            (is_degrees(unit) or is_scaled_number(unit)) and agrees(with_unit(x, unit)) is False
+        ):
+            raise TypeError(
+                f"xdata is in '{unit}', and f gives other values for those bare numbers than the "
+                "unit implies: np.sin takes radians, for one. Convert xdata to the unit in which f "
+                "takes it, and pass the bare numbers"
+            )
 
     def wrap(self, function: Any) -> Any:
         needed = function is not None and (len(self.left) > 1 or self.y_unit is not None)

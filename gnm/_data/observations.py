@@ -19,18 +19,13 @@ import numpy as np
 from .._messages import listing, warn
 from .._types import Array
 from . import predictors
+from .cells import read_numbers
+from .labels import check_labels, read_labels
 
 
 def _entry(name: str, index: int, shape: tuple[int, ...]) -> str:
     """An entry as its owner would write it: "sigma[2, 3]"."""
     return f"{name}[{', '.join(map(str, np.unravel_index(index, shape)))}]" if shape else name
-
-
-def _numbers(name: str, value: Any) -> Array:
-    array = None if value is None else predictors.as_numbers(value)
-    if array is None:
-        raise TypeError(f"{name} must be an array of numbers, got {value!r:.80}")
-    return array
 
 
 def lined_up(array: Array, shape: tuple[int, ...]) -> Array | None:
@@ -50,6 +45,19 @@ def lined_up(array: Array, shape: tuple[int, ...]) -> Array | None:
     return None
 
 
+def spread_over(name: str, array: Array, shape: tuple[int, ...]) -> Array | None:
+    """As `lined_up`. A vector may also have an entry for each column or each row of a table."""
+    flat = lined_up(array, shape)
+    if flat is not None or array.ndim != 1 or len(shape) != 2 or len(array) not in shape:
+        return flat
+    if shape[0] == shape[1]:
+        raise ValueError(
+            f"{name} has {len(array)} entries, which could be for the rows or the columns of "
+            f"ydata: give it the shape {(1, len(array))} for columns, or {(len(array), 1)} for rows"
+        )
+    return lined_up(array[None] if len(array) == shape[1] else array[:, None], shape)
+
+
 def read_sigma(
     sigma: Any, shape: tuple[int, ...], used: Array, counts: bool = False
 ) -> tuple[Array, Array | None]:
@@ -59,11 +67,11 @@ def read_sigma(
     that the data could be counts, with some zeros.
     """
     m = math.prod(shape)
-    given = _numbers("sigma", sigma)
+    given = read_numbers("sigma", sigma)
     if given.dtype.kind == "c":
         raise TypeError("sigma must be real: it applies to the real and the imaginary part alike")
     matrix = m > 1 and given.shape == (m, m)
-    values = given.diagonal() if matrix else lined_up(given, shape)
+    values = given.diagonal() if matrix else spread_over("sigma", given, shape)
     if values is None:
         raise ValueError(
             f"sigma must be a number, an array of shape {shape} or a covariance matrix of shape "
@@ -93,8 +101,8 @@ def read_sigma(
 
 def read_groups(groups: Any, shape: tuple[int, ...]) -> Array:
     """The label (m,) of each observation."""
-    given = np.asarray(groups)
-    labels = lined_up(given, shape)
+    given = read_labels(groups)
+    labels = spread_over("groups", given, shape)
     if labels is None:
         raise ValueError(
             f"groups must have one label for each observation, shape {shape}, got {given.shape}"
@@ -138,7 +146,7 @@ class Observations:
     axis_labels = ("x", "y")
 
     def __init__(self, xdata: Any, ydata: Any, sigma: Any = None, groups: Any = None) -> None:
-        y = _numbers("ydata", ydata)
+        y = read_numbers("ydata", ydata)
         if not y.size:
             raise ValueError("ydata is empty")
         self._given_shape = y.shape
@@ -157,6 +165,8 @@ class Observations:
         self.dropped = y.size - len(self.kept)
         self.labels = None if groups is None else read_groups(groups, self.shape)
         self._check_kept()
+        if self.labels is not None:
+            check_labels("groups", groups, self.labels, self.kept, self.name)
         self._inverse_root = None
         if covariance is not None:
             self._inverse_root = _inverse_root(covariance, self.sd, self.kept, self.labels)
@@ -183,10 +193,6 @@ class Observations:
                 f"ydata must be finite, but {self.name(infinite[0])} is {self.y[infinite[0]]}. "
                 "To leave an observation out, make it NaN"
             )
-        if self.labels is not None and self.labels.dtype.kind in "fO":
-            for i in self.kept:
-                if predictors.is_missing(self.labels[i]):
-                    raise ValueError(f"groups has no label for {self.name(i)}")
 
     def _report(self, missing: dict[str, Array]) -> None:
         sources = listing(name for name, flags in missing.items() if flags.any())

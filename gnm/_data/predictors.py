@@ -6,47 +6,86 @@ or dict of unlike parts is cleaned part by part. Anything else reaches the model
 
 from __future__ import annotations
 
+import contextlib
 import math
-import numbers
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from .._types import Array
+from .cells import as_numbers, cells, read_numbers, text_error, text_of
 
 
-def is_missing(item: Any) -> bool:
-    """None, NaN, a masked entry or the NA of pandas."""
-    if isinstance(item, float):
-        return math.isnan(item)
-    return item is None or item is np.ma.masked or type(item).__name__ == "NAType"
-
-
-def as_numbers(value: Any) -> Array | None:
-    """A float or complex copy with NaN for missing entries, or None if it is not numbers."""
-    if isinstance(value, list | tuple) and any(np.ma.isMaskedArray(part) for part in value):
-        value = [as_numbers(part) for part in value]  # NumPy would drop their masks
-    try:
-        array = np.asarray(value)
-    except (TypeError, ValueError):
-        return None
-    if array.dtype.kind == "O":
-        items = [np.nan if is_missing(item) else item for item in array.flat]
-        if not all(isinstance(item, numbers.Number) for item in items):
-            return None
-        kind = complex if any(isinstance(item, complex) for item in items) else float
-        array = np.array(items, kind).reshape(array.shape)
-    if array.dtype.kind not in "fiubc":
-        return None
-    array = np.array(array, complex if array.dtype.kind == "c" else float, order="C")
-    if np.ma.isMaskedArray(value):
-        array[np.ma.getmaskarray(value)] = np.nan
-    return array
+def column_names(x: Any) -> list[Any] | None:
+    """Of a DataFrame, a table of astropy or a structured array; None for anything else."""
+    if hasattr(x, "iloc") and hasattr(x, "select_dtypes"):
+        return list(x.columns)
+    names = getattr(getattr(x, "dtype", None), "names", None)
+    return list(names) if names and hasattr(x, "__len__") else None
 
 
 def _is_table(x: Any) -> bool:
-    return hasattr(x, "iloc") and hasattr(x, "select_dtypes")
+    return column_names(x) is not None
+
+
+def _number_columns(x: Any) -> list[Any]:
+    return [name for name in column_names(x) or () if getattr(x[name].dtype, "kind", "") in "fiu"]
+
+
+def as_array(x: Any) -> Any:
+    """Of a table, its columns of numbers side by side; anything else as it is."""
+    names = _number_columns(x)
+    return np.column_stack([read_numbers("xdata", x[name]) for name in names]) if names else x
+
+
+def by_columns(x: Any, values: Any) -> Any:
+    """Values for the columns of a table x, given by name, as those of `as_array`. Others get 0."""
+    given, names = (
+        list(values) if type(values) is dict else column_names(values),
+        _number_columns(x),
+    )
+    if not given or not names or not set(given) & set(names):
+        return values
+    if unknown := [name for name in given if name not in names]:
+        raise ValueError(f"xdata has no column of numbers {unknown[0]!r}, only {names}")
+    columns = [read_numbers(str(name), values[name]) if name in given else 0.0 for name in names]
+    return np.column_stack([np.broadcast_to(column, len(x)) for column in columns])
+
+
+def shifted(x: Any, shift: Array) -> Any:
+    """x plus a shift in the shape of `as_array(x)`."""
+    if not _is_table(x):
+        return x + shift.reshape(x.shape)
+    moved = x.copy()
+    for name, column in zip(_number_columns(x), shift.T, strict=True):
+        if column.any():
+            moved[name] = x[name] + column * (getattr(x[name], "unit", None) or 1)
+    return moved
+
+
+def without_unread_gaps(x: Any, model: Callable[[Any], Array]) -> Any:
+    """A table or dict, less each column with missing cells that the model does as well without."""
+    names = list(x) if type(x) is dict else column_names(x) or []
+    for name in [name for name in names if np.any(_missing(x[name]))]:
+        rest = [other for other in names if other != name]
+        with contextlib.suppress(Exception), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            fewer = {key: x[key] for key in rest} if type(x) is dict else x[rest]
+            if np.array_equal(model(fewer), model(x), equal_nan=True):
+                x, names = fewer, rest
+    return x
+
+
+def text_in(x: Any) -> TypeError | None:
+    """The error for a cell of text among the numbers of any column of xdata."""
+    names = list(x) if type(x) is dict else column_names(x)
+    if names is not None:
+        errors = [text_error(f"xdata[{name!r}]", np.asarray(x[name])) for name in names]
+    else:
+        errors = [text_error("xdata", x)]
+    return next(filter(None, errors), None)
 
 
 def mapped(change: Callable[[Any], Any], x: Any) -> Any:
@@ -65,11 +104,32 @@ def clean(x: Any) -> Any:
         return x.copy()
     listed = type(x) in (tuple, list, range)
     if listed or (hasattr(x, "__array__") and not hasattr(x, "columns") and np.ndim(x)):
-        array = as_numbers(x)
+        array = as_numbers(x, text=_spells_numbers(x))
         if array is not None:
             return array
     parts = mapped(clean, x)
     return x if parts is None else parts
+
+
+def _spells_numbers(x: Any) -> bool:
+    """Whether text in x is meant as numbers. Whole numbers alone may well be labels."""
+    with contextlib.suppress(TypeError, ValueError):
+        if np.asarray(x).dtype.kind in "OUST":
+            return any(
+                item is None or not text_of(item).strip().isdigit() for item in cells(x).flat
+            )
+    return False
+
+
+def _missing(column: Any) -> Any:
+    """Flags for a column of numbers or dates; False for any other."""
+    kind = getattr(getattr(column, "dtype", None), "kind", "")
+    if hasattr(column, "isna"):
+        return np.asarray(column.isna()) & (kind in "fiucmM")
+    if kind and kind in "mM":
+        return np.isnan(column)
+    numbers = as_numbers(column) if kind else None
+    return False if numbers is None else np.isnan(numbers)
 
 
 def gaps(x: Any, shape: tuple[int, ...]) -> Array:
@@ -78,15 +138,10 @@ def gaps(x: Any, shape: tuple[int, ...]) -> Array:
 
     def search(part: Any) -> None:
         if _is_table(part):
-            if len(part) == len(found):
-                found[:] |= np.asarray(
-                    part.select_dtypes(["number", "datetime", "datetimetz", "timedelta"]).isna()
-                ).any(axis=1)
-        elif isinstance(part, np.ndarray):
-            if part.dtype.kind in "fcmM":
-                found[:] |= _by_observation(np.isnan(part), shape)
-        elif hasattr(part, "isna") and part.dtype.kind in "mM":  # dates in pandas
-            found[:] |= _by_observation(np.asarray(part.isna()), shape)
+            for name in (column_names(part) or ()) if len(part) == len(found) else ():
+                search(part[name])
+        elif hasattr(part, "dtype"):
+            found[:] |= _by_observation(np.asarray(_missing(part)), shape)
         else:
             mapped(search, part)
 
@@ -115,7 +170,7 @@ def _by_observation(missing: Array, shape: tuple[int, ...]) -> Array | bool:
 def take(x: Any, rows: Array, m: int) -> Any:
     """Some of the m observations, from each part of x that has an axis over them."""
     if _is_table(x):
-        return x.iloc[rows] if len(x) == m else x
+        return getattr(x, "iloc", x)[rows] if len(x) == m else x
     if hasattr(x, "isna") and x.shape == (m,):
         return x.take(rows)
     if hasattr(x, "shape") and hasattr(x, "__array__") and x.shape:

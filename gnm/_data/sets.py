@@ -5,11 +5,9 @@ from __future__ import annotations
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from .._messages import listing
 from .._types import Array
-from . import predictors
+from .labels import check_labels, number_labels, read_labels
 from .observations import Observations, lined_up
 
 
@@ -28,12 +26,6 @@ class Sets(NamedTuple):
         return name.startswith(tuple(k + sign for k in self.local + self.pooled for sign in "[."))
 
 
-def label_text(label: Any) -> str:
-    """A label as it stands in a name. A column with gaps makes floats of whole numbers."""
-    whole = isinstance(label, float | np.floating) and float(label).is_integer()
-    return str(int(label) if whole else label)
-
-
 def read_by(by: Any, data: Observations) -> tuple[list[str], Array]:
     """The labels in order of first appearance, and the set of each observation; -1 for none."""
     if len(data.shape) > 1:
@@ -41,18 +33,14 @@ def read_by(by: Any, data: Observations) -> tuple[list[str], Array]:
             f"by needs ydata with one axis, got shape {data.shape}: flatten it, and repeat xdata "
             "and the labels to match"
         )
-    given = np.asarray(by, object if hasattr(by, "iloc") else None)
+    given = read_labels(by)
     flat = lined_up(given, data.shape) if given.size > 1 or len(data.y) == 1 else None
     if flat is None:
         raise ValueError(
             f"by must have a label for each observation, shape {data.shape}, got {given.shape}"
         )
-    for i in data.kept if flat.dtype.kind in "fO" else ():
-        if predictors.is_missing(flat[i]):
-            raise ValueError(f"by has no label for {data.name(i)}")
-    texts = [label_text(label) for label in flat]
-    numbers = {text: i for i, text in enumerate(dict.fromkeys(texts[i] for i in data.kept))}
-    return list(numbers), np.array([numbers.get(text, -1) for text in texts])
+    check_labels("by", by, flat, data.kept, data.name)
+    return number_labels(flat, data.kept)
 
 
 def read_names(option: str, given: Any, known: Collection[str]) -> list[str]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from .. import _checks
 from .._messages import listing
-from .predictors import as_numbers
+from .cells import as_numbers
 from .units import ParameterUnits, quantities
 
 

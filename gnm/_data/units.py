@@ -7,6 +7,7 @@ import functools
 import itertools
 import operator
 import re
+import sys
 from typing import Any
 
 import numpy as np
@@ -47,16 +48,76 @@ def magnitude(name: str, value: Any, unit: Any, difference: bool = False) -> Any
         return value
     if type(value) in (list, tuple):
         return [magnitude(name, part, unit, difference) for part in value]
+    if unit is None and difference and is_scaled_number(own):
+        raise TypeError(
+            f"{name} is in '{own}', but the data have no unit. If it is a share of each value, "
+            "multiply it by the data; otherwise give it as bare numbers"
+        )
     unit = own if unit is None else unit
+    numbers = (
+        value.magnitude if hasattr(value, "m_as") else np.asarray(getattr(value, "unmasked", value))
+    )
     try:
-        if hasattr(value, "m_as"):
-            zero = type(value)(0, own).m_as(unit) if difference and unit != own else 0
-            return value.m_as(unit) - zero
-        numbers = value.unmasked if hasattr(value, "unmasked") else value
-        numbers = own.to(unit, np.asarray(numbers)) if unit != own else np.asarray(numbers)
+        numbers = _converted(numbers, own, unit, difference)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} is in '{own}', which does not convert to '{unit}'") from error
     return np.where(value.mask, np.nan, numbers) if hasattr(value, "mask") else numbers
+
+
+def _converted(numbers: Any, own: Any, unit: Any, difference: bool) -> Any:
+    if hasattr(own, "_REGISTRY") != hasattr(unit, "_REGISTRY") and not isinstance(unit, str):
+        raise TypeError("one unit is pint's, and the other astropy's")
+    if difference:
+        own, unit = of_differences(own), of_differences(unit)
+        with contextlib.suppress(TypeError, ValueError):
+            if own**2 == unit:  # the root of a count
+                return numbers
+    if own == unit:
+        return numbers
+    if hasattr(own, "_REGISTRY"):
+        return with_unit(numbers, own).m_as(unit)
+    if own == getattr(unit, "function_unit", None):  # mag for ABmag
+        return numbers
+    factor = abs(own.to(unit)) if difference else None
+    return own.to(unit, numbers, _astropy().temperature()) if factor is None else factor * numbers
+
+
+def _astropy() -> Any:
+    return sys.modules["astropy.units"]
+
+
+def of_differences(unit: Any) -> Any:
+    """The unit of a difference of two values: kelvin for Celsius, mag for ABmag."""
+    if hasattr(unit, "_REGISTRY"):
+        return (with_unit(1.0, unit) - with_unit(0.0, unit)).units
+    if not hasattr(unit, "to"):
+        return unit
+    scales = {"deg_C": _astropy().K, "deg_F": _astropy().K / 1.8}
+    return scales.get(str(unit), getattr(unit, "function_unit", unit))
+
+
+def is_scaled_number(unit: Any) -> bool:
+    """Such as a percent."""
+    try:
+        return abs(float(_converted(1.0, unit, "", False)) - 1) > 1e-9
+    except (TypeError, ValueError):
+        return False
+
+
+def is_degrees(unit: Any) -> bool:
+    """Whether it is an angle other than the radian."""
+    if hasattr(unit, "_REGISTRY"):
+        return "radian" in str(with_unit(1.0, unit).to_root_units().units) and str(unit) != "radian"
+    return hasattr(unit, "to") and unit.is_equivalent("rad") and unit != "rad"
+
+
+def as_sd(sigma: Any) -> Any:
+    """An uncertainty of astropy.nddata as a standard deviation; anything else as it is."""
+    power = {"std": 1.0, "var": 0.5, "ivar": -0.5}.get(getattr(sigma, "uncertainty_type", ""))
+    if power is None:
+        return sigma
+    sd = np.asarray(sigma.array, float) ** power
+    return sd if sigma.unit is None else sd * sigma.unit**power
 
 
 def with_unit(value: Any, unit: Any) -> Any:
@@ -85,7 +146,8 @@ class ParameterUnits:
     """
 
     def __init__(self, known: dict[str, Any] | None = None, x: Any = None, y: Any = None) -> None:
-        self.known, self.y, self.inferred = dict(known or {}), y, set[str]()
+        self.known, self.y, self.inferred = dict(known or {}), of_differences(y), set[str]()
+        self.differences = set[str]()  # the parameters whose unit has no offset
         own = [*_parts(x), y] if isinstance(x, dict | list | tuple) else [x, y]
         self._of_data = [unit for unit in own if unit is not None][:4]
 
@@ -95,7 +157,9 @@ class ParameterUnits:
         base = re.split(r"[.\[]", name)[0] if name not in self.known else name
         if self.known.get(base) is None:
             self.known[base] = self._infer(base, unit_of(value))
-        return magnitude(name, value, self.known[base], name.endswith(".sd"))
+        return magnitude(
+            name, value, self.known[base], name.endswith(".sd") or name in self.differences
+        )
 
     def _infer(self, name: str, given: Any) -> Any:
         one, found = with_unit(1.0, given), dict[float, Any]()

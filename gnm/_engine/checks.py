@@ -6,6 +6,7 @@ import contextlib
 
 import numpy as np
 
+from .._data import predictors
 from .._data.observations import observation_name
 from .._model.functions import OutsideDomain
 from .._model.model import Model
@@ -101,7 +102,9 @@ def bends(problem: Problem, term: Term, x: Array) -> list[Remark]:
     data = curve.data
 
     def at(shift: Array) -> Array:
-        return data.of_kept(curve.values(point, curve.x + shift, data.called_shape, [])[1], 1)[0]
+        return data.of_kept(
+            curve.values(point, predictors.shifted(curve.x, shift), data.called_shape, [])[1], 1
+        )[0]
 
     f = term.function(point, False, len(data.kept)).f
     mu, log_sd, *_ = likelihood.channels(f, x[None])
@@ -112,11 +115,10 @@ def bends(problem: Problem, term: Term, x: Array) -> list[Remark]:
     else:  # the mean of the curve over an error on x is off by half its second difference
         steps = np.ones((len(curve.shifts), len(data.called)))
         steps[:, np.isin(data.called, data.kept)] = likelihood.steps[:, : len(data.kept)]
-        last = curve.x.ndim == 2 and len(curve.x) == len(data.called) != curve.x.shape[1]
         shifts = [
-            (shift / own[:, None] if last else shift.reshape(-1, len(own)) / own).reshape(
-                curve.x.shape
-            )
+            shift / own[:, None]
+            if shift.shape[0] == len(own) != shift.size
+            else shift.reshape(-1, len(own)) / own
             for shift, own in zip(curve.shifts, steps, strict=True)
         ]
         middle = at(0 * shifts[0])

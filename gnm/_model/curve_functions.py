@@ -65,9 +65,12 @@ class CurveFunction:
             shape = shape[1:]
         return shape
 
+    def output(self, point: Array, x: Any) -> Any:
+        """What the model returns at one point."""
+        return self._call(self.f, next(self._copies(x)), next(self._rows(point[None])), point)
+
     def _returned_shape(self, point: Array, x: Any) -> tuple[int, ...]:
-        value = self._call(self.f, next(self._copies(x)), next(self._rows(point[None])), point)
-        return _numbers("values", value).shape
+        return _numbers("values", self.output(point, x)).shape
 
     def values(
         self, points: Array, x: Any, shape: tuple[int, ...], errors: list[str] | None = None
@@ -187,8 +190,11 @@ class VectorisedFunction(CurveFunction):
 
     vectorized = True
 
+    def output(self, point: Array, x: Any) -> Any:
+        return self._call_on_all(self.f, point[None], x)
+
     def _returned_shape(self, point: Array, x: Any) -> tuple[int, ...]:
-        return _numbers("values", self._call_on_all(self.f, point[None], x)).shape[1:]
+        return super()._returned_shape(point, x)[1:]
 
     def values(
         self, points: Array, x: Any, shape: tuple[int, ...], errors: list[str] | None = None

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data import predictors
+from .._data.cells import as_numbers
 from .._types import Array
 from .model import Model
 
@@ -26,7 +26,7 @@ def as_pattern(name: str, matrix: Any, m: int, n: int) -> Any:
     from scipy import sparse
 
     if not sparse.issparse(matrix):
-        array = predictors.as_numbers(matrix)
+        array = as_numbers(matrix)
         if array is None or array.ndim < 2:
             raise ValueError(f"{name} must be an array or a sparse matrix, got {matrix!r:.80}")
         matrix = (

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .. import noise as settings
-from .._data.columns import read_times
+from .._data.columns import are_dates, read_times
 from .._data.observations import Observations, observation_name
 from .._data.units import unit_of
 from .._types import Array
@@ -76,8 +76,7 @@ class SeriallyCorrelated(Normal):
     def unit(self, name: str, of_y: Any) -> Any:
         if name != "timescale":
             return super().unit(name, of_y)
-        dates = getattr(getattr(self.given.times, "dtype", None), "kind", "") in ("m", "M")
-        return "s" if dates else unit_of(self.given.times)
+        return "s" if are_dates(self.given.times) else unit_of(self.given.times)
 
     def default_prior(self, name: str, sizes: Sizes, low: float, high: float) -> Any:
         if name == "timescale":

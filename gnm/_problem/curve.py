@@ -13,6 +13,7 @@ import numpy as np
 
 from .._arrays.batch import rows_of_each
 from .._data import predictors, units
+from .._data.cells import as_numbers
 from .._data.observations import Observations
 from .._data.sets import Sets
 from .._model.compiled import Compiled, CompiledFunction
@@ -55,7 +56,7 @@ class Curve:
             self.settle(x[0])
         output = self._at(self.x, x, jacobian, m)
         for shift in self.shifts:
-            more = self._at(self.x + shift.reshape(self.x.shape), x, jacobian, m)
+            more = self._at(predictors.shifted(self.x, shift), x, jacobian, m)
             J = None if more.J is None else np.concatenate([output.J, more.J], axis=1)
             inside, f = output.inside & more.inside, np.hstack([output.f, more.f])
             output = Output(inside, f, J, output.errors or more.errors)
@@ -123,7 +124,7 @@ class Curve:
         """Other predictors made ready for the model, and the shape of its values if evident."""
         x = units.magnitude("x", x, self.data.units[0])
         if self.one_predictor:
-            array = predictors.as_numbers(x)
+            array = as_numbers(x)
             if array is None or not array.size:
                 raise TypeError(f"x must be numbers, as xdata was, got {x!r:.80}")
             return array.ravel(), array.shape

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._data import predictors
 from .._data.columns import Predictors
 from .._density.marginal import Marginal
 from .._density.quantiles import Quantile
@@ -129,7 +130,7 @@ def _measured(
     x, errors = given.x[j], np.abs(given.errors[j])
 
     def at(point: Array, shift: Array) -> Array:
-        moved = curve.x + shift.reshape(curve.x.shape)
+        moved = predictors.shifted(curve.x, shift)
         return curve.values(point[None], moved, data.called_shape)[1][0]
 
     point = next((p for p in points if _works(at, p, 0 * slopes.shifts[0])), None)

@@ -6,12 +6,13 @@ import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .. import _checks
-from .._data import units
+from .._data import predictors, units
 from .._data.columns import read_limits, read_sigma_x
 from .._data.foreign import Foreign
 from .._data.forms import Forms
@@ -20,6 +21,7 @@ from .._data.overview import Overview, overview
 from .._data.predictors import clean
 from .._data.sets import read_by
 from .._data.signature import argument_names, by_name, read_arguments, takes_any_name
+from .._messages import add_note
 from .._model.compiled import CompiledFunction
 from .._model.curve_functions import CurveFunction, VectorisedFunction
 from .._model.model import Model, UndefinedStart
@@ -36,6 +38,10 @@ from .sets import expand, read_roles
 from .structure import of_labels
 
 _PROBES = 16
+_SEVERAL_SETS = (
+    "If ydata lists several data sets, join them with np.concatenate, and give the set of each "
+    "observation as by."
+)
 
 
 def curve_problem(
@@ -90,6 +96,11 @@ def curve_problem(
     how = CompiledFunction if compiled else VectorisedFunction if vectorized else CurveFunction
     functions = forms.wrap(f), None if compiled else forms.wrap(jac), arguments
     data = _observations(xdata, ydata, sigma, groups, how(*functions), one.column("start"))
+    if not compiled and x_unit is not None and isinstance(data.x, np.ndarray):
+        point = one.column("start") * (
+            1 + 0.0137 * (one.prior.high == np.inf) * (one.prior.low <= 0)
+        )
+        forms.check_units(partial(how(f, None, arguments).output, point), data.x, x_unit)
     if units.unit_of(sigma_x) is not None:
         sigma_x = units.magnitude("sigma_x", sigma_x, x_unit, True)
     uncertain = None if sigma_x is None else read_sigma_x(sigma_x, data)
@@ -131,7 +142,13 @@ def curve_problem(
         )
     try:
         (problem := problem_at(x0, first_output(model, x0))).start  # noqa: B018
-    except UndefinedStart:
+    except Exception as error:
+        if (text := predictors.text_in(xdata)) is not None:
+            raise text from error
+        if isinstance(ydata, list | tuple) and len(data.shape) > 1:
+            add_note(error, _SEVERAL_SETS)
+        if not isinstance(error, UndefinedStart):
+            raise
         model.m, model.start = data.residuals * (1 + len(curve.shifts)), None
         prior, guessed = parameters.prior, parameters.column("guessed")
         region = Region(prior, prior.to_w(x0[None])[0], guessed, overview(data))
@@ -184,9 +201,11 @@ def _observations(
         with warnings.catch_warnings():  # one number stands for all, as for residuals
             warnings.simplefilter("ignore")
             y = np.broadcast_to(y, function.output_shape(start, clean(x)))
-    if units.unit_of(sigma) is not None:
+    if units.unit_of(sigma := units.as_sd(sigma)) is not None:
         matrix = y_unit is not None and np.size(y) > 1 and np.shape(sigma) == (np.size(y),) * 2
-        sigma = units.magnitude("sigma", sigma, y_unit**2 if matrix else y_unit, not matrix)
+        unit = units.of_differences(y_unit) ** 2 if matrix else y_unit
+        sigma = units.magnitude("sigma", sigma, unit, not matrix)
+    x = predictors.without_unread_gaps(x, partial(function.output, start))
     data = Observations(x, y, sigma, groups)
     data.units = x_unit, y_unit
     data.axis_labels = units.label(xdata, x_unit, "x"), units.label(ydata, y_unit, "y")

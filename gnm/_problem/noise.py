@@ -10,6 +10,7 @@ import numpy as np
 
 from .. import _checks
 from .._arrays.batch import rows_of_each
+from .._data.labels import check_labels, number_labels, read_labels
 from .._data.observations import Observations
 from .._messages import listing, unused
 from .._model.link import Link
@@ -67,7 +68,8 @@ def noise_term(
 
     The likelihood takes whitened residuals if it is least squares, or the data have a covariance.
     """
-    noise, (group, labels) = names.noise, _number_groups(groups, m)
+    noise, (group, labels) = names.noise, _number_groups(groups, m, data is not None)
+    entries.respell(labels, lambda name: bool(names.base(name)))
     mentioned = {o: any(map(names.base, given)) for o, given in entries.given.items()}
     if groups is not None and not noise.parameters:
         raise ValueError(
@@ -121,16 +123,17 @@ def noise_term(
     return NoiseTerm(parameters, likelihood, shown, constant)
 
 
-def _number_groups(groups: Any, m: int) -> tuple[Array, list[str]]:
+def _number_groups(groups: Any, m: int, checked: bool) -> tuple[Array, list[str]]:
     """The number of each residual's group, and the labels in order of first appearance."""
     if groups is None:
         return np.zeros(m, int), ["all"]
-    labels = np.ravel(groups)
+    labels = read_labels(groups).ravel()
     if len(labels) != m:
         raise ValueError(f"groups must have one label for each of {m} residuals, got {len(labels)}")
-    found, first, index = np.unique(labels.astype(str), return_index=True, return_inverse=True)
-    order = np.argsort(first)
-    return np.argsort(order)[index], found[order].tolist()
+    if not checked:
+        check_labels("groups", groups, labels, np.arange(m), "residual {}".format)
+    found, numbers = number_labels(labels)
+    return numbers, found
 
 
 def _observed(
@@ -163,6 +166,7 @@ def _row(
     """None for a parameter that the kind of noise holds itself."""
     name = aliases[0]
     entries.units.known[name] = noise.unit(base, entries.units.y)
+    entries.units.differences.add(name)
     fixed, start = (entries.number(option, *aliases) for option in ("fixed", "p0"))
     for option, value in (("fixed", fixed), ("p0", start)):
         vanishes = option == "fixed" and value == 0 and base in noise.may_be_zero

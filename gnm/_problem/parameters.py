@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _checks
+from .._data.labels import respelt
 from .._data.signature import by_name, one_number
 from .._data.units import ParameterUnits, quantities
 from .._density.gaussian_prior import GaussianPrior, gaussian_prior
@@ -81,6 +82,14 @@ class Entries:
                 if own:
                     rest[option] = {k: v for k, v in entries.items() if k not in own} or None
         return rest
+
+    def respell(self, labels: list[str], wanted: Callable[[str], bool]) -> None:
+        """Let each wanted name hold its label as that is spelt among `labels`."""
+        known = set(labels)
+        for option, given in self.given.items():
+            self.given[option] = {
+                respelt(k, known) if wanted(k) else k: v for k, v in given.items()
+            }
 
     def get(self, option: str, *names: str) -> Any:
         """The entry under the first of these names that has one."""

@@ -47,6 +47,7 @@ def expand(
     about = Sets(labels, *([name for name in role if name in one.names] for role in roles[1:]))
     own = {*about.local, *about.pooled}
     _checks.sets_size(len(one.names) + len(own) * (len(labels) - 1) + 2 * len(about.pooled), 1, 1)
+    entries.respell(labels, roles.addresses)
     _check(roles, about, one, entries)
     addressed = {name for given in entries.given.values() for name in given}
     rows = [row for row in one.rows if row.prior is None]

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._data.sets import Sets, label_text
+from .._data.labels import find_label
+from .._data.sets import Sets
 from .._engine.record import Record
 from .._messages import listing
 from .._noise.likelihood import Likelihood
@@ -40,8 +41,8 @@ def known_member(record: Record, curve: SetCurve, likelihood: Likelihood, i: int
 def member(record: Record, curve: SetCurve, likelihood: Likelihood, by: Any, has_x: bool) -> Member:
     """The set of this label, or else a new one."""
     about = curve.about
-    if by is not None and label_text(by) in about.labels:
-        return known_member(record, curve, likelihood, about.labels.index(label_text(by)))
+    if by is not None and (label := find_label(by, about.labels)) is not None:
+        return known_member(record, curve, likelihood, about.labels.index(label))
     labels = listing(map(repr, about.labels))
     if by is not None and not (isinstance(by, str) and by == NEW):
         new = f", or {NEW!r} for a new member of the population" * bool(about.pooled)

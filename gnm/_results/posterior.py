@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import _checks
-from .._data.sets import label_text
+from .._data.labels import find_label, respelt
 from .._engine.record import Mode, Record
 from .._messages import listing, warn
 from .._noise.likelihood import Likelihood
@@ -168,6 +168,8 @@ class Posterior:
                 "returns as popt and pcov is post.mode (or post.mean) and post.cov"
             )
         sampled = export.variables(self._record)
+        if name not in sampled and name not in self.fixed:
+            name = respelt(name, {*(self.labels or ()), *(self.groups or ())})
         if name in sampled:
             return sampled[name].flatten()
         if name in self.fixed:
@@ -326,7 +328,7 @@ class Posterior:
         elif by is not None:
             raise ValueError("predict() takes by only after a fit with by")
         labels = self.labels or []
-        unknown = whole.curve is not curve and (by is None or label_text(by) not in labels)
+        unknown = whole.curve is not curve and (by is None or find_label(by, labels) is None)
         return prediction.predict(*whole, x, level, draws, unknown, **new)
 
     def log_evidence(self, max_calls: float | None = None) -> tuple[float, float]:

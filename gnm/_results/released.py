@@ -124,7 +124,8 @@ def _record(name: str, attributes: str = "") -> Callable[[Any], Any]:
 
 def _observations(old: Any) -> Observations:
     y, sigma = old.y.reshape(old._given_shape), old.sd if old.has_sigma else None
-    data = Observations(old.whole_x, y, sigma, old.labels)
+    data = Observations(old.whole_x, y, sigma)
+    data.labels = None if old.labels is None else old.labels.astype(str)  # as they were spelt
     data._inverse_root = old._inverse_root
     data.units = getattr(old, "units", data.units)
     data.axis_labels = getattr(old, "axis_labels", data.axis_labels)

@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._data.columns import are_counts, read_trials
+from .._data.labels import find_label
 from .._data.observations import read_groups, read_sigma
-from .._data.units import magnitude
+from .._data.units import as_sd, magnitude
 from .._engine.record import Record
 from .._messages import listing
 from .._noise.function import NoiseFunction
@@ -95,7 +96,7 @@ def scatter_at(
             f"predict() takes no sigma for this noise: {record.description.noise_text}"
         )
     else:
-        sigma = magnitude("sigma", sigma, data.units[1], True)
+        sigma = magnitude("sigma", as_sd(sigma), data.units[1], True)
         sd = read_sigma(sigma, shape or (1,), np.ones(size, bool))[0]
         if not data.has_sigma:  # the inferred scale is then in units of y, and no factor
             ignored, names = "noise", names if set(noise.parameters) - {"noise"} else []
@@ -116,7 +117,9 @@ def scatter_at(
         labels = data.labels if groups is None else read_groups(groups, shape or (1,))
         assert labels is not None
         number = {name: i for i, name in enumerate(names)}
-        group = np.array([number.get(label, -1) for label in labels.astype(str)])
+        found, index = np.unique(labels, return_inverse=True)
+        known = [find_label(own, number) or find_label(f"{own}.0", number) for own in found]
+        group = np.array([-1 if own is None else number[own] for own in known])[index]
         if groups is not None and (group < 0).any():
             raise ValueError(
                 f"groups holds {labels.tolist()[np.argmin(group)]!r}, but the fit's groups are "

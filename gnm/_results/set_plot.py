@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._data.sets import label_text
+from .._data.labels import find_label, read_labels
 from .._engine.record import Record
 from .._messages import listing, warn
 from .._noise.likelihood import Likelihood
@@ -36,7 +36,7 @@ def plot_sets(
     shown = (
         labels[:_MOST_PANELS]
         if by is None
-        else [label_text(own) for own in np.ravel(np.array(by, object))]
+        else [find_label(own, labels) or own for own in read_labels(by).ravel()]
     )
     if by is None and len(labels) > _MOST_PANELS:
         warn(
