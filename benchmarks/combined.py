@@ -37,6 +37,7 @@ Record = dict[str, Any]
 
 EMULATOR_SLACK = 0.1  # in posterior sds
 EVIDENCE_LIMIT = 4.0  # standard errors
+BLOCK_EVIDENCE_CALLS = 16_000  # The default budget can take longer than the fit.
 
 
 class Run(NamedTuple):
@@ -66,10 +67,10 @@ def errors(case: Case, post: gnm.Posterior, known: Answer) -> Array:
     return np.maximum(least, 0) + np.minimum(most, 0)
 
 
-def _evidence(post: gnm.Posterior, known: Answer) -> Record:
+def _evidence(case: Case, post: gnm.Posterior, known: Answer) -> Record:
     with warnings.catch_warnings(record=True) as caught, np.errstate(all="ignore"):
         warnings.simplefilter("always")
-        value, error = post.log_evidence()
+        value, error = post.log_evidence(BLOCK_EVIDENCE_CALLS if case.engine == "blocks" else None)
     if any("copies" in str(warning.message) for warning in caught):
         return {}
     gap = value - known.log_evidence
@@ -105,7 +106,7 @@ def record(index: int, **options: Any) -> Record:
             result |= {"z": round(float(z.max()), 2), "worst": known.names[z.argmax()]}
             result["wrong"] = not z.max() <= z_limit(len(z))
             if case.proper:
-                result |= _evidence(post, known)
+                result |= _evidence(case, post, known)
     except Exception as error:
         result["error"] = f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"
     return result

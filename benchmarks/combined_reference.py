@@ -23,7 +23,7 @@ from benchmarks.models.model import Array
 NODES = (16, 21)  # of the lattice, in the two resolutions
 WORST_ERROR = 0.03  # A reference must be as good as 1 / WORST_ERROR^2 independent draws.
 AGREEMENT = 4.0  # standard errors
-_DOF = 5  # of the proposal's terms
+_TERMS, _DOF = 20, 5  # of the proposal
 _LOG_ROOT_TURN = np.log(TURN) / 2
 _NOTHING = -1e30
 
@@ -310,12 +310,15 @@ def _weights(log_w: Array) -> Array:
 
 def _fitted(z: Array, log_w: Array, optima: Mixture, rng: np.random.Generator) -> Mixture:
     """Terms fitted to weighted points by expectation-maximisation. No point may weigh too much."""
-    weights = _weights(np.minimum(log_w, np.sort(log_w)[-30]))
+    weights = _weights(np.minimum(log_w, np.sort(log_w)[-15]))
     rows, counts = np.unique(rng.choice(len(z), 2500, p=weights), return_counts=True)
     z, weights = z[rows], counts / counts.sum()
-    centres = z[rng.choice(len(z), 10, p=weights)]
+    centres = z[rng.choice(len(z), _TERMS, p=weights)]
     guesses = optima.covariances[optima.log_terms(centres).argmax(axis=0)]
-    mixture, effective = Mixture(np.full(10, 0.1), centres, guesses), 1 / (weights @ weights)
+    mixture, effective = (
+        Mixture(np.full(_TERMS, 1 / _TERMS), centres, guesses),
+        1 / (weights @ weights),
+    )
     for _ in range(8):
         terms = mixture.log_terms(z)
         shares = np.exp(terms - terms.max(axis=0))
@@ -335,15 +338,22 @@ def _sample(density: Density, rng: np.random.Generator, effort: int) -> tuple[Ar
     prior = Mixture(np.ones(1), np.zeros((1, d)), np.eye(d)[None])
     wide = optima._replace(covariances=9 * optima.covariances)
     proposal = guard = _blend((0.5, optima), (0.3, wide), (0.2, prior))
-    batch = effort * (1200 if density.inner else 5000)
+    batch = effort * int(np.clip(1.2e6 / (density.nodes * len(density.unit)), 1200, 4000))
     used, z, log_p = [], np.empty((0, d)), np.empty(0)
     for stage in range(8):
         used.append((1.0, proposal))
         z = np.vstack([z, proposal.draw(batch, rng)])
         log_p = np.append(log_p, density(z[-batch:], rng)[0])
         log_w = log_p - _blend(*used).log_density(z)
-        proposal = _blend((0.8, _fitted(z, log_w, optima, rng)), (0.2, guard))
-        if stage and (_weights(log_w) ** 2).sum() < 1 / (0.6 * batch):
+        # A power of the density below one reaches further along curved ridges.
+        fitted = _fitted(z, log_w - 0.3 * log_p, optima, rng)
+        wide = fitted._replace(covariances=5 * fitted.covariances)
+        # Further terms sit on the points that this proposal would reach too seldom.
+        missed = z[np.argsort(fitted.log_density(z) - log_p - log_w)[:_TERMS]]
+        shapes = fitted.covariances[fitted.log_terms(missed).argmax(axis=0)]
+        patches = Mixture(np.full(_TERMS, 1 / _TERMS), missed, shapes)
+        proposal = _blend((0.55, fitted), (0.25, patches), (0.08, wide), (0.12, guard))
+        if stage and _weights(log_w).max() < 0.003:
             break
     draws, log_w = [], np.empty(0)
     for _ in range(8):  # Only draws from the last proposal count, so adapting it adds no bias.
