@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from benchmarks.calibration_verdict import LEVELS, Reference, share_gaps
 from benchmarks.combined_cases import COUNTS, TURN, Case
@@ -42,7 +42,9 @@ class Density:
             integrated = [self.first]
         elif case.groups.any():
             self.inner = integrated = case.size_names
-        self.outer = [name for name in case.laws if name not in integrated]
+        # Where the sets share nothing, a parameter with no effect gives the sampler a dimension.
+        self.outer = [name for name in case.laws if name not in integrated] or ["idle"]
+        self.laws = case.laws | {"idle": stats.uniform()}
         self.nodes = nodes if self.inner else 1
         self.ends = np.array([case.laws[name].ppf([1e-10, 1 - 1e-10]) for name in integrated]).T
         self.sigma = np.ones(len(case.x)) if case.sigma is None else case.sigma
@@ -56,7 +58,7 @@ class Density:
 
     def values(self, z: Array) -> Array:
         shares = special.ndtr(np.clip(z, -7.5, 7.5)).T
-        laws = (self.case.laws[name] for name in self.outer)
+        laws = (self.laws[name] for name in self.outer)
         return np.column_stack([law.ppf(own) for law, own in zip(laws, shares, strict=True)])
 
     def __call__(self, z: Array, rng: np.random.Generator | None = None) -> tuple[Array, Array]:
@@ -82,7 +84,7 @@ class Density:
             given[case.size_name] = sizes[..., case.groups]
         if not self.inner:
             return self._log_rows(given).sum(axis=(1, 2)), np.empty((k, 0))
-        shift = rng.random((k, 1, len(self.edges))) if rng else 0.5
+        shift = rng.random((k, 1, len(self.edges))) if rng else np.full((k, 1, 1), 0.5)
         nodes, terms = (self._set_nodes if case.sharing else self._group_nodes)(given, shift)
         given[self.first if case.sharing else case.size_name] = nodes[..., self.unit]
         terms = np.fmax(terms + self._sums(self._log_rows(given)), _NOTHING)
@@ -118,7 +120,7 @@ class Density:
     def _set_nodes(self, given: dict[str, Array], shift: Array) -> tuple[Array, Array]:
         """Weighted least squares says roughly where each set's parameter lies."""
         case, first = self.case, self.first
-        base = self.curve(given | {first: 0.0}, case.x)
+        base = self.curve(given | {first: np.zeros((1, 1, 1))}, case.x)
         gain = self.curve(given | {first: 1.0}, case.x) - base
         mean, sd = given.get(f"{first}.mean", 0.0), given.get(f"{first}.sd", np.inf)
         mu, robust = np.maximum(case.y, 1) if case.noise in COUNTS else case.y, 1.0
@@ -398,7 +400,7 @@ def _attempt(case: Case, effort: int) -> Answer | None:
     runs = [_sample(own, np.random.default_rng([case.index, effort, k]), effort)
             for k, own in enumerate(densities)]  # fmt: skip
     outer, inner = densities[0].outer, densities[0].inner
-    names = [name for name in outer if not name.startswith("x.")]
+    names = [name for name in outer if name not in ("x.mean", "x.sd", "idle")]
     names += [inner[0], inner[case.odd]] if len(inner) > 3 else inner
     columns = [(outer + inner).index(name) for name in names]
     draws, log_w = (np.concatenate(own) for own in zip(*runs, strict=True))

@@ -13,10 +13,9 @@ pytestmark = pytest.mark.slow
 
 
 def test_options_combined_at_random():
-    # Pooled fits take ten times as long as the rest, so only the first three are here.
-    indices = [i for i in range(75) if not is_aside(i)]
-    pooled = [i for i in indices if make_case(i).sharing == "pooled"]
-    runs = [record(i, max_calls=40_000) for i in indices if i not in pooled[3:]]
+    # Fits by blocks take ten times as long as the rest, so there is one pooled and one local.
+    indices = [i for i in range(72) if not is_aside(i) and make_case(i).engine != "blocks"]
+    runs = [record(i, max_calls=40_000) for i in [*indices, 3, 25]]
     assert [run for run in runs if "error" in run] == []
     assert sum(not run["has_reference"] for run in runs) <= 2
     for verdict in ("wrong", "evidence_wrong"):
