@@ -118,7 +118,10 @@ class Settings:
     # it falls by less than `closed_fall` is open. A Gaussian falls by 4.5 at the first probe.
     loose_share: float = 0.2
     closed_fall: float = 3.5
-    # A plateau begins where log p changes by this much for each factor of e in the parameter.
+    # Past the limit of an open parameter the top goes on for so many times the distance in which
+    # the profile falls by one sd there.
+    plateau_sds: float = 8.0
+    # The pull on one that has run away, in log p for each factor of e.
     knee_slope: float = 2.0
     # A loose optimum far from a guess must be this much higher to count.
     decisive: float = 4.0

@@ -12,6 +12,8 @@ for _variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[_variable] = "1"
 threadpool_limits(1)  # a plugin may have loaded NumPy already
 
+collect_ignore = ["data"]  # scripts that write the stored files
+
 
 @pytest.fixture(scope="session")
 def nist_dir():

@@ -61,7 +61,9 @@ def shifted(x: Any, shift: Array) -> Any:
     moved = x.copy()
     for name, column in zip(_number_columns(x), shift.T, strict=True):
         if column.any():
-            moved[name] = x[name] + column * (getattr(x[name], "unit", None) or 1)
+            moved[name] = x[name] + (
+                column * x[name].unit if hasattr(x[name], "to_value") else column
+            )
     return moved
 
 

@@ -23,23 +23,19 @@ SIGNS = np.array([[-1.0], [1.0]])  # of the lower and the upper side
 class FlatTop(NamedTuple):
     edges: Array  # (2, n); infinite on a side that has a bound or a prior of the user's
     scales: Array  # (2, n) s; zero where the prior ends at its edge
-    usual: Array  # (2, n) how far the best fit's Gaussian reaches; NaN where it does not hold
+    centre: Array  # (n,) the best fit, or the limit that the data give
+    open: Array  # (n,) whether the profile stays high
 
     @property
     def bounds(self) -> Array:
         """(2, n) on w."""
         return self.edges + SIGNS * _END * self.scales
 
-    @property
-    def open(self) -> Array:
-        """Which parameters have a profile that stays high."""
-        return np.isnan(self.usual[0])
-
     def without_tails(self) -> FlatTop:
         return self._replace(scales=0 * self.scales)
 
     def of(self, columns: Array) -> FlatTop:
-        return FlatTop(*(part[:, columns] for part in self))
+        return FlatTop(*(part[..., columns] for part in self))
 
     def value(self, w: Array) -> Array:
         if (beyond := self._beyond(w)) is None:

@@ -13,40 +13,42 @@ _MOST_DRAWS, _MOST_COMBINED = 4000, 200
 # An end this near to a bound, beside its distance from the 68% interval, is set by that bound. A
 # flat density gives 0.19, and a normal one that is cut two sds out 0.43.
 PRESSED = 0.35
+# How far an end must move, as a share of its distance from the 68% interval. The second holds where
+# there are few draws, and where the prior of another moves a parameter whose own profile falls.
+_MOVED, _FAR_MOVED = 0.3, 0.8
 _DETERMINED = 0.05  # the variance of a combination of normal scores, below which the data fix it
 
 
-def open_ends(prior: Prior, top: FlatTop, draws: Array) -> dict[str, str]:
-    """From draws (N, n). An end is open if the draws that make it lie mostly beyond the top,
-    or press against an edge that has no tail.
+def open_ends(prior: Prior, top: FlatTop, draws: Array, ess: float) -> dict[str, str]:
+    """From draws (N, n). An end is open if it moves under a prior that is half as wide.
 
-    They may lie beyond that of another parameter, as a factor's small values do where only a
-    product is known. That counts if they do so far more often than other draws, if the end moves
-    without them, and if it is further out than the best fit's Gaussian reaches.
+    The narrower prior may be that of another parameter, as for a factor's small values where only a
+    product is known. An end that presses against an edge with no tail is open too.
     """
     draws = draws[:: max(1, len(draws) // _MOST_DRAWS)]
-    edges, usual = _in_x(prior, top.edges), _in_x(prior, top.usual)
-    beyond = (SIGNS[:, None] * (draws - edges[:, None]) > 0) & (top.scales[:, None] > 0)
+    edges, halves = _in_x(prior, top.edges), _in_x(prior, (top.edges + top.centre) / 2)
     ends, shoulders = np.split(np.quantile(draws, [0.025, 0.975, 0.16, 0.84], axis=0), 2)
-    pressed = (top.scales == 0) & (np.abs(ends - edges) < PRESSED * np.abs(shoulders - ends))
-    counts = beyond.sum(axis=1).ravel()
-    sides = np.argsort(-counts)[: min(np.count_nonzero(counts), _MOST_COMBINED)]
-    far = np.hstack(beyond)[:, sides].astype(np.float32)
-    flags, base = np.zeros(ends.shape, bool), far.mean(axis=0)
-    for side, sign in enumerate(SIGNS[:, 0]):
+    gaps = np.abs(shoulders - ends)
+    flags = (top.scales == 0) & (np.abs(ends - edges) < PRESSED * gaps)
+    far = np.hstack((SIGNS[:, None] * (draws - halves[:, None]) > 0) & (top.scales[:, None] > 0))
+    counts = far.sum(axis=0)
+    kept = np.argsort(-counts)[: min(np.count_nonzero(counts), _MOST_COMBINED)]
+    far, owners = far[:, kept], kept % draws.shape[1]
+    base = far.mean(axis=0)
+    for side, sign in enumerate(SIGNS[:, 0] if far.size else ()):
         tail = sign * (draws - ends[side]) >= 0
-        count = tail.sum(axis=0)
-        shares = tail.T.astype(np.float32) @ far / count[:, None]
-        linked = (shares > 0.5 + 0.4 * base).any(axis=1) & ~(sign * (ends - usual)[side] < 0)
-        for j in np.flatnonzero(linked):
-            other_side, other = divmod(sides[(shares[j] - base).argmax()], draws.shape[1])
-            outward = SIGNS[other_side] * draws[:, other]
-            inner = draws[(outward <= np.quantile(outward, 0.7)) & ~beyond[other_side, :, other], j]
-            shift = np.quantile(inner, 0.5 + 0.475 * sign) - ends[side, j] if len(inner) else np.inf
-            linked[j] = abs(shift) > 0.4 * abs(shoulders[side, j] - ends[side, j])
-        own = (tail & beyond[side]).sum(axis=0) > count / 3
-        flags[side] = (own | linked | pressed[side]) & np.isfinite(top.edges[side])
-    pairs = zip(prior.names, map(tuple, flags.T.tolist()), strict=True)
+        shares = tail.T.astype(np.float32) @ far.astype(np.float32) / tail.sum(axis=0)[:, None]
+        excess = (shares - base) / (1 - base + 1e-9)
+        for j in np.flatnonzero(excess.max(axis=1) > 0.15):
+            inner, lost = draws[~far[:, k := excess[j].argmax()], j], base[k]
+            shift = ends[side, j] - np.quantile(inner, 0.5 + 0.475 * sign)
+            chance = 10 * np.sqrt(lost / (1 - lost) / ess)  # four errors of that difference
+            suspect = top.open[j] or owners[k] == j
+            needed = np.clip(chance, _MOVED, _FAR_MOVED) if suspect else _FAR_MOVED
+            flags[side, j] |= sign * shift > needed * gaps[side, j]
+        # Nearly all the draws may be far out, if the top is in the wrong place.
+        flags[side] |= (sign * (ends - edges)[side] > 0) & (top.scales[side] > 0)
+    pairs = zip(prior.names, map(tuple, (flags & np.isfinite(top.edges)).T.tolist()), strict=True)
     return {name: _WORDS[pair] for name, pair in pairs if any(pair)}
 
 

@@ -106,7 +106,7 @@ def _caveats(
     """The open ends, and all that keeps the table from describing one fit."""
     prior, ends, caveats = engine.job.prior, {}, []
     x = record.rows.reshape(-1, len(engine.names))[:, : len(prior.names)]
-    if fit.top is not None and (ends := open_ends.open_ends(prior, fit.top, x)):
+    if fit.top is not None and (ends := open_ends.open_ends(prior, fit.top, x, engine.job.ess)):
         words = {"lower": "the lower end", "upper": "the upper end", "both": "both ends"}
         which = listing(f"{words[side]} of {name}" for name, side in ends.items())
         caveats.append(remark(Code.OPEN_ENDS, names=list(ends), ends=which))

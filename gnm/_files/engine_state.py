@@ -54,7 +54,7 @@ RECORDS: dict[str, tuple[type, str]] = {
         "symptoms extent",
     ),
     "geometry": (Geometry, "centre bound_scale steps model_error wrong top"),
-    "flat_top": (FlatTop, "edges scales usual"),
+    "flat_top": (FlatTop, "edges scales centre open"),
     "scales": (Scales, "size width linear"),
     "modes": (Modes, "optima parents copies"),
     "optima": (Optima, "u log_p curvature gain"),

@@ -9,7 +9,7 @@ import struct
 import zlib
 
 MAGIC = b"\x89GNM\r\n\x1a\n"
-VERSION = 3
+VERSION = 4
 HEADER = struct.Struct("<8sIQ")  # magic, version, synced length; then their CRC-32
 FRAME = struct.Struct("<QI")  # length and CRC-32 of the payload that follows
 START = HEADER.size + 4

@@ -40,6 +40,8 @@ class MeasuredX(Scored):
     populations: list[Population] = field(kw_only=True)
     correlation: Array = field(kw_only=True)  # (d, d) of the true values
     of_x: Link = field(kw_only=True)  # from the noise's parameters to a row of means and one of sds
+    # For one predictor: which of the populations each point has, where sets differ in spread.
+    members: Array | None = field(default=None, kw_only=True)
 
     @property
     def parameters(self) -> int:  # type: ignore[override]
@@ -49,8 +51,9 @@ class MeasuredX(Scored):
         return super().values(x[:, : x.shape[1] - self.parameters + self.link.count], group)
 
     def _population(self, x: Array) -> Array:
-        """The means and the sds, (2, k, d)."""
-        return self.of_x(x[:, x.shape[1] - self.parameters :]).transpose(1, 0, 2)
+        """The means and the sds, (2, k, d, 1 or m)."""
+        values = self.of_x(x[:, x.shape[1] - self.parameters :]).transpose(1, 0, 2)
+        return values[..., None] if self.members is None else values[:, :, None, self.members]
 
     def start(self, f: Array) -> Array:
         theta, known = super().start(f), np.array([own[:2] for own in self.populations]).T
@@ -59,11 +62,11 @@ class MeasuredX(Scored):
 
     def channels(self, f: Array, x: Array) -> list[Array]:
         (mean, sd), slopes, errors = self._population(x), self.slopes(f), self.errors
-        gaps, carried = mean[:, :, None] - self.x, slopes * errors
+        gaps, carried = mean - self.x, slopes * errors
         if len(errors) == 1:
-            weighted = carried / (errors**2 + sd[:, :, None] ** 2)
+            weighted = carried / (errors**2 + sd**2)
         else:
-            covariance = (sd[:, :, None] * self.correlation * sd[:, None])[:, None]
+            covariance = (sd * self.correlation * sd[:, None, :, 0])[:, None]
             covariance = covariance + errors.T[:, :, None] ** 2 * np.eye(len(errors))
             weighted = np.linalg.solve(covariance, carried.transpose(0, 2, 1)[..., None])
             weighted = weighted[..., 0].transpose(0, 2, 1)
@@ -96,7 +99,7 @@ class MeasuredXOnNodes(MeasuredX):
 
     def _terms(self, f: Array, x: Array) -> tuple[Array, Array, Array]:
         """The log weight (nodes, k, m) of each node, and the curve's mean and variance over it."""
-        (mean, sd), (curve, slope, bend) = self._population(x), self.on_nodes(f)
+        (mean, sd), (curve, slope, bend) = self._population(x)[:, :, 0], self.on_nodes(f)
         errors, nodes = np.abs(self.errors[0]), NODES[:, None, None]
         narrow = (WIDTH * errors) ** 2
         terms, pull, precision = self.populations[0].log_terms(

@@ -87,7 +87,7 @@ def given_x(found: Population, x: Array, errors: Array) -> tuple[float, Any, Arr
     behind, here, ahead = share * found.log_likelihood(x, variance, means, found.sd)
     mean_sd = (means[2, 0] - means[1, 0]) / np.sqrt(max(2 * here - ahead - behind, 1e-4))
     near = found.sd + mean_sd * np.sinh(np.linspace(-4, 4, 81))
-    sds = np.unique([0, *near[near > 0], *size * np.geomspace(1e-3, 1e3, 60)])
+    sds = np.unique([*near[near > 0], *size * np.geomspace(1e-4, 1e3, 70)])
     log_p = share * np.array([found.log_likelihood(x, variance, found.mean, sd) for sd in sds])
     log_p += np.log(sds**2 + np.median(variance)) / 2  # from integrating over the mean
     quartiles = np.array([max(found.sd - mean_sd, found.sd / 2), found.sd + mean_sd])

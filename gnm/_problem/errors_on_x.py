@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._arrays.batch import rows_of_each
 from .._data import predictors
 from .._data.columns import Predictors
 from .._density.marginal import Marginal
 from .._density.quantiles import Quantile
 from .._density.tabulated import Tabulated
-from .._messages import unused
+from .._messages import unused, warn
 from .._model.link import Link
 from .._noise.errors_on_x import NODES, MeasuredX, MeasuredXOnNodes
 from .._noise.gaussian import Normal
@@ -28,6 +30,7 @@ X_ERRORS = ("measured", "set")
 # Below this share of the variance of x, its errors shrink a slope too little for the doubt about
 # its population to matter.
 _NEGLIGIBLE = 1e-3
+_MOST_SAMPLED = 10  # populations; more are held at their estimates
 
 
 class _Plan(NamedTuple):
@@ -43,6 +46,7 @@ def with_errors_on_x(
     kind: str,
     points: Iterable[Array],
     sets: Array | None,
+    labels: list[str],
     taken: list[str],
 ) -> tuple[list[Array], NoiseTerm]:
     """The shifts of x, and the term. The model is tried at `points`, of which the first works."""
@@ -61,15 +65,23 @@ def with_errors_on_x(
         return plan.shifts, term._replace(likelihood=Scored(**own))
 
     x, errors = _unexplained(given, data, sets), of_residuals(given.errors[given.uncertain])
+    sizes, members = np.abs(errors[:, : x.shape[1]]), _spread_apart(x, sets)
+    _check_relative(data.of_kept(given.x[given.uncertain], 1), sizes)
+    bases = ["x" if len(given.x) == 1 else f"x[{j}]" for j in given.uncertain]
+    parts = [(f"{base}.{{}}", x[j], sizes[j]) for j, base in enumerate(bases)]
+    if members is not None:
+        each = zip(labels, rows_of_each(members), strict=True)
+        parts = [(f"{bases[0]}.{{}}[{k}]", x[0, own], sizes[0, own]) for k, own in each]
     rows, names, populations = [], [], []
-    for j, (values, error) in enumerate(zip(x, np.abs(errors[:, : x.shape[1]]), strict=True)):
-        found = fit_population(values, error, plan.valid is None)
-        base = "x" if len(given.x) == 1 else f"x[{given.uncertain[j]}]"
-        names.append([unused(f"{base}.{what}", taken) for what in ("mean", "sd")])
+    for name, values, error in parts:
+        found = fit_population(values, error, plan.valid is None or members is not None)
+        names.append([unused(name.replace("{}", what, 1), taken) for what in ("mean", "sd")])
         populations.append(found)
-        if np.mean(error**2) > _NEGLIGIBLE * found.sd**2 and len(values) > 2:
+        matters = np.mean(error**2) > _NEGLIGIBLE * found.sd**2
+        if matters and len(values) > 2 and len(parts) <= _MOST_SAMPLED:
             rows += _rows(names[-1], found, values, error)
-    sds = np.array([found.sd for found in populations])
+    own["members"] = None if members is None else np.tile(members, data.parts)
+    sds = np.array([found.sd for found in populations[: len(x)]])
     correlation = np.clip(np.atleast_2d(np.cov(x, bias=True)) / sds / sds[:, None], -1, 1)
     np.fill_diagonal(correlation, 1)
     while np.linalg.eigvalsh(correlation)[0] < 1e-3:
@@ -97,6 +109,29 @@ def errors_on_x(curve: Curve, likelihood: Any) -> Array:
         return np.abs(likelihood.errors[:, :kept])
     steps = np.broadcast_to(likelihood.steps, (1, len(likelihood.y)))[:, :kept]
     return np.abs(curve.data.of_kept(curve.shifts[0].reshape(1, -1), 1)) / steps
+
+
+def _spread_apart(x: Array, sets: Array | None) -> Array | None:
+    """The set of each point, if Bartlett's test says that the sets' x differ in spread."""
+    from scipy.stats import bartlett
+
+    if sets is None or len(x) > 1 or not sets.any():
+        return None
+    sets = sets[: x.shape[1]]
+    each = [x[0, rows] for rows in rows_of_each(sets)]
+    return sets if min(map(len, each)) > 3 and bartlett(*each).pvalue < 0.01 else None
+
+
+def _check_relative(x: Array, errors: Array) -> None:
+    for values, own in zip(np.abs(x), errors, strict=True):
+        shares = own[values > 0] / values[values > 0]
+        if np.ptp(own) > 0 and shares.mean() > 0.03 and shares.std() < 0.01 * shares.mean():
+            warn(
+                f"sigma_x is {shares.mean():.0%} of each measured x, so a value that came out low "
+                "also gets too much weight. That can bias a slope by about "
+                f"{2 * shares.mean() ** 2:.1%}. To avoid it, give log(x) as xdata, with that share "
+                "as sigma_x"
+            )
 
 
 def _rows(names: list[str], found: Any, x: Array, errors: Array) -> list[Parameter]:
@@ -133,24 +168,24 @@ def _measured(
         moved = predictors.shifted(curve.x, shift)
         return curve.values(point[None], moved, data.called_shape)[1][0]
 
-    point = next((p for p in points if _works(at, p, 0 * slopes.shifts[0])), None)
-    if point is None:
+    working = [p for p in points if _works(at, p, 0 * slopes.shifts[0])][:3]
+    if not working:
         return slopes
-    here = at(point, 0 * slopes.shifts[0])
-    for k, shift in zip(given.uncertain, slopes.shifts, strict=True):
-        odd = np.arange(len(x)) % 2 == 1
-        every, half = (
-            at(point, s) - here for s in (shift, given.shift(k, odd * given.by_rows(shift)[k]))
-        )
-        if np.linalg.norm(np.nan_to_num(half - odd * every)) > 0.02 * np.linalg.norm(
-            np.nan_to_num(every)
-        ) + 1e-7 * np.linalg.norm(np.nan_to_num(here)):
+    odd = np.arange(len(x)) % 2 == 1
+    for point, (k, shift) in itertools.product(
+        working, zip(given.uncertain, slopes.shifts, strict=True)
+    ):
+        here, some = at(point, 0 * shift), given.shift(k, odd * given.by_rows(shift)[k])
+        every, half = (np.nan_to_num(at(point, own) - here) for own in (shift, some))
+        tolerance = 0.02 * np.linalg.norm(every) + 1e-7 * np.linalg.norm(here)
+        if np.linalg.norm(half - odd * every) > tolerance:
             raise ValueError(
                 "sigma_x needs a model whose value at each x does not depend on the other x, but "
                 "moving some of them changed the rest, as a convolution, a sum along x or a "
                 "normalisation by x.mean() does. Take such constants out of the model, make each "
                 'true x a parameter in fit_residuals, or if all x shift together use x_errors="set"'
             )
+    point = working[0]
     if len(given.uncertain) > 1:
         return slopes
 
@@ -189,6 +224,10 @@ def _unexplained(given: Predictors, data: Any, sets: Array | None) -> Array:
     rows = data.of_kept(given.x, 1)
     x, exact = rows[given.uncertain].T, np.delete(rows, given.uncertain, axis=0).T
     m, groups = len(x), np.zeros(len(x), int) if sets is None else sets[: len(x)]
+
+    exact = (exact - exact.mean(axis=0)) / (exact.std(axis=0) + 1e-300)
+    if m > 60 * exact.shape[1]:
+        exact = np.hstack([exact, exact**2, exact**3])
 
     def within(values: Array) -> Array:
         sums = np.zeros((groups.max() + 1, values.shape[1]))

@@ -108,7 +108,7 @@ def curve_problem(
     uses = {"censored": limits is not None, "sigma_x": uncertain, "complex": data.parts == 2}
     kind.check([use for use, used in (uses | {"covariance": data.has_covariance}).items() if used])
 
-    structure, sets, fitted = None, None, len(one.names)
+    structure, sets, labels, fitted = None, None, list[str](), len(one.names)
     if by is not None:
         labels, numbers = read_by(by, data)
         whole = expand(roles, labels, one, entries, default_prior)
@@ -138,7 +138,7 @@ def curve_problem(
         curve.settle(x0)
         points = [x0, *_probes(parameters, x0, overview(data))[:8]]
         curve.shifts, term = with_errors_on_x(
-            curve, term, uncertain, x_errors, points, sets, parameters.names
+            curve, term, uncertain, x_errors, points, sets, labels, parameters.names
         )
     try:
         (problem := problem_at(x0, first_output(model, x0))).start  # noqa: B018

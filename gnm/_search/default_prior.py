@@ -3,13 +3,14 @@
 A parameter that the data bound gets a top of at least ten sds to each side, so the result is that
 of a flat prior. Where an sd is a large share of its parameter, the profile is tested. If that stays
 high, the parameter is open, and its optimum may have run along a plateau to anywhere. A penalty on
-log |x| then pulls it back to the knee, where the plateau begins, and the top is a few times that.
-A wider one would move the limit that the data give, since most of its mass would lie far out.
+log |x| pulls such a one back. Bisection then finds the limit that the data give on its other side,
+and the top goes on for a few times the distance over which the profile falls there. A wider one
+would move that limit, since most of its mass would lie far out.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 import numpy as np
@@ -26,7 +27,8 @@ from .linear import solve_linear
 from .optimiser import FINE, ROUGH, Optima, Scales, descend
 
 _PROBES = (3.0, 9.0, 27.0)  # sds
-_PULLS = 24
+_BEHIND = (1e-5, 1e-4, 1e-3, 1e-2, 0.1)  # shares of the distance that the optimum has run
+_PULLS, _BISECTIONS = 24, 22
 _PROFILE = ROUGH._replace(gain=0.1, iterations=12)
 
 
@@ -64,7 +66,6 @@ def choose(
     bounds, size = np.array(region.prior.transform.hard_bounds), np.abs(u)
     reach = np.clip(SETTINGS.top_sizes * size, SETTINGS.top_sds * sd, SETTINGS.widest_top * sd)
     reach = np.maximum(reach, SETTINGS.top_extents * extent)
-    usual = u + SIGNS * np.maximum(SETTINGS.apart * sd, extent)
     unsure = np.isinf(bounds) & wanted & (extent < 0)
     for sds in _PROBES:
         for side, sign in enumerate(SIGNS[:, 0]):
@@ -77,49 +78,77 @@ def choose(
                 ]
 
     is_open, centre, hard = unsure.any(axis=0), u, np.zeros(unsure.shape, bool)
-    pulled = u
     if is_open.any():
-        # A descent can pass through infinity, and come back with the other sign.
-        if len(j := np.flatnonzero(is_open & (u * region.start < 0))):
-            back = np.where(np.isin(np.arange(len(u)), j), np.clip(-30 * u, *bounds), u)
-            j = j[profiler.falls(back, j, back[j])[0] < SETTINGS.closed_fall / 2]
-            pulled = u = np.where(np.isin(np.arange(len(u)), j), back, u)
-            unsure[:, j] = True
-        usual_size = _usual_size(region, np.maximum(size, 3 * profiler.conditional_sd()))
-        for _ in range(_PULLS):
-            last = pulled
-            least = 1e-9 * usual_size
-            roots = is_open * np.sqrt(SETTINGS.knee_slope) / np.maximum(np.abs(last), least)
-            pulled = profiler.pulled(last, roots)
-            arrived = (np.abs(pulled) > 0.8 * np.abs(last)) | (np.abs(pulled) < 1e4 * least)
-            if arrived[is_open].all():
-                break
-        j, at_zero = np.flatnonzero(is_open), np.zeros(len(u))
-        at_zero[j] = profiler.falls(pulled, j, np.clip(1e-9 * pulled, *bounds)[j])[0]
-        knee = at_zero > SETTINGS.closed_fall
-        size = np.where(knee, np.abs(pulled), usual_size)
-        centre = np.where(is_open, np.where(knee, pulled, np.clip(0, *bounds)), u)
-        reach = np.where(is_open, SETTINGS.top_sizes * size, reach)
-        usual = np.where(sd > SETTINGS.loose_share * np.abs(u), pulled, usual)
-        for side, sign in enumerate(SIGNS[:, 0]):  # the top must pass the limit of a closed side
-            short = is_open & ~unsure[side] & ~knee & np.isinf(bounds[side])
-            for _ in range(3):
-                if len(j := np.flatnonzero(short)):
-                    fall = profiler.falls(pulled, j, (centre + sign * reach[side])[j])[0]
-                    short[j] = fall < SETTINGS.closed_fall
-                    reach[side, short] *= 3
-        # A plateau may go on from the other sign, by way of infinity. That is another model.
-        hard = (at_zero > SETTINGS.empty_valley) & (SIGNS * pulled < 0)
+        conditional = profiler.conditional_sd()
+        size = _usual_size(region, np.maximum(size, 3 * conditional))
+        u = _back_from_infinity(profiler, region, u, unsure, size)
+        centre, open_reach, hard = _about_the_limits(profiler, region, u, unsure, size, conditional)
+        reach = np.where(is_open, open_reach, reach)
 
-    edges = np.where(hard, 0.0, centre + SIGNS * reach)
-    own = wanted & np.isinf(bounds)
-    usual = np.where(is_open, np.nan, usual)
-    top = FlatTop(
-        np.where(own, edges, SIGNS * np.inf),
-        np.where(own & ~hard, SETTINGS.tail_length * reach, 0.0),
-        usual,
-    )
-    return top, pulled
+    edges, own = np.where(hard, 0.0, centre + SIGNS * reach), wanted & np.isinf(bounds)
+    scales = np.where(own & ~hard, SETTINGS.tail_length * reach, 0.0)
+    return FlatTop(np.where(own, edges, SIGNS * np.inf), scales, centre, is_open), u
+
+
+def _back_from_infinity(
+    profiler: Profiler, region: Region, u: Array, unsure: Array, size: Array
+) -> Array:
+    """A good fit in which no open parameter is far beyond its usual size, unless it must be."""
+    is_open, bounds = unsure.any(axis=0), region.prior.transform.hard_bounds
+    # A descent can pass through infinity, and come back with the other sign.
+    if len(j := np.flatnonzero(is_open & (u * region.start < 0) & (np.abs(u) > size))):
+        back = np.where(np.isin(np.arange(len(u)), j), np.clip(-30 * u, *bounds), u)
+        j = j[profiler.falls(back, j, back[j])[0] < SETTINGS.closed_fall / 2]
+        u, unsure[:, j] = np.where(np.isin(np.arange(len(u)), j), back, u), True
+    for _ in range(_PULLS):
+        if not (far := is_open & (np.abs(u) > 2 * size)).any():
+            break
+        last = u
+        u = profiler.pulled(u, np.where(far, np.sqrt(SETTINGS.knee_slope) / np.abs(u), 0))
+        if (np.abs(u) > 0.8 * np.abs(last))[far].all():
+            break
+    return u
+
+
+def _about_the_limits(
+    profiler: Profiler, region: Region, u: Array, unsure: Array, size: Array, conditional: Array
+) -> tuple[Array, Array, Array]:
+    """For the open parameters: the centre (n,) of the top, its reach, and which sides end at 0."""
+    n, j = len(u), np.flatnonzero(is_open := unsure.any(axis=0))
+    bounds = region.prior.transform.hard_bounds
+    wide, level, at_zero = SETTINGS.top_sizes * np.maximum(size, np.abs(u)), *np.zeros((2, n))
+    level[j] = np.maximum(profiler.falls(u, j, u[j])[0], 0)
+
+    def fall(rows: Array, values: Array) -> Array:
+        return np.maximum(profiler.falls(u, rows, values[rows])[0] - level[rows], 0)
+
+    # A point past the limit: near zero, just behind the guess, or far out on the closed side.
+    past, fall_past = np.clip(1e-3 * u, *bounds), at_zero.copy()
+    at_zero[j] = fall_past[j] = fall(j, past)
+    closed = np.where(unsure[0], 1.0, -1.0) * (is_open & ~unsure.all(axis=0))
+    tries = [(region.guessed, region.start + t * (region.start - u)) for t in _BEHIND]
+    for usable, values in tries + [(closed != 0, u + closed * t * wide) for t in (1, 4, 16)]:
+        if len(rows := np.flatnonzero(is_open & usable & (fall_past < SETTINGS.closed_fall))):
+            past[rows] = np.clip(values, *bounds)[rows]
+            fall_past[rows] = fall(rows, past)
+    limited = fall_past > SETTINGS.closed_fall
+    x, z = np.array([u, past]), np.sqrt(2 * np.array([0 * level, fall_past]))  # z is in sds
+    for _ in range(_BISECTIONS):
+        if not len(rows := np.flatnonzero(limited & ((z[0] < 0.7) | (z[1] > 4)))):
+            break
+        middle = x.mean(axis=0)
+        found = np.sqrt(2 * fall(rows, middle))
+        x[(found > 2) * 1, rows], z[(found > 2) * 1, rows] = middle[rows], found
+    limited &= z[1] <= 4  # a jump is more likely the optimiser's failure than the data's limit
+    limit, per_sd = x.mean(axis=0), np.abs(x[1] - x[0]) / (z[1] - z[0])
+    reach = np.tile(SETTINGS.plateau_sds * per_sd, (2, 1))
+
+    # With no limit there is nothing to report, and a short stretch of a ridge is easy to sample.
+    short = np.minimum(wide, SETTINGS.widest_top / 2 * conditional)
+    short = np.where(np.abs(u) > 10 * conditional, np.minimum(short, 0.7 * np.abs(u)), short)
+    # A plateau may go on from the other sign, by way of infinity. That is another model.
+    hard = limited & (at_zero > SETTINGS.empty_valley) & (SIGNS * u < 0)
+    return np.where(limited, limit, u), np.where(limited, reach, short), hard
 
 
 def _usual_size(region: Region, size: Array) -> Array:
@@ -154,6 +183,7 @@ class DenseProfiler:
     target: Target
     best: Optima
     scales: Scales
+    _last: dict[int, Array] = field(default_factory=dict)  # a high point on each column's profile
 
     def conditional_sd(self) -> Array:
         return 1 / np.linalg.norm(self.best.curvature.R[0], axis=0)
@@ -161,14 +191,18 @@ class DenseProfiler:
     def falls(self, u: Array, columns: Array, values: Array) -> tuple[Array, Array]:
         held, top = np.eye(len(u), dtype=bool)[columns], self.best.log_p[0]
         points = np.where(held, values[:, None], u)
-        if np.array_equal(u, self.best.u[0]):  # the tangent of the profile is a better start
-            along = u + self._tangents(columns) * (values - u[columns])[:, None]
-            along = np.clip(along, *self.target.transform.hard_bounds)
-            log_p = self.target.density(np.vstack([along, points])).log_p.reshape(2, -1)
-            points = np.where((log_p[0] > log_p[1])[:, None], along, points)
+        # The tangent of the profile, or its last high point, may be a better start.
+        along = u + self._tangents(columns) * (values - u[columns])[:, None]
+        last = np.where(held, points, [self._last.get(j, u) for j in columns])
+        starts = np.clip([points, along, last], *self.target.transform.hard_bounds)
+        log_p = self.target.density(starts.reshape(-1, len(u))).log_p.reshape(3, -1)
+        points = starts[log_p.argmax(axis=0), np.arange(len(columns))]
         enough = top - SETTINGS.closed_fall
         ends = descend(self.target, points, self.scales, _PROFILE, enough, held)
         fall = top - ends.log_p
+        self._last.update(
+            (j, end) for j, end, f in zip(columns, ends.u, fall, strict=True) if f < 8
+        )
         return fall, np.isinf(fall) | (ends.gain < np.maximum(0.5, fall / 2))
 
     def pulled(self, u: Array, roots: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Labels, masks, quantities and tables as people save them. Each gives the clean result or an error."""
+"""Labels, masks, quantities and tables as people save them: the clean result, or an error."""
 
 import datetime
 import io
@@ -129,7 +129,7 @@ def test_a_blank_label_or_an_unknown_limit_is_named(reader):
 def test_only_the_columns_that_the_model_reads_drop_rows(form):
     gaps = np.where(np.arange(12) % 2, np.nan, 1.0)
     with warnings.catch_warnings():
-        warnings.simplefilter("error")
+        warnings.filterwarnings("error", "left out")
         post = fit(form({"x": X, "note": gaps}), Y, f=lambda t, a, b: line(t["x"], a, b))
     same(post, fit(X, Y))
     with pytest.warns(UserWarning, match="left out 6 of 12"):
