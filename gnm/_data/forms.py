@@ -65,10 +65,13 @@ class Forms:
             except Exception:
                 return None
 
-        radians = is_degrees(unit) and agrees(x + 4 * np.pi) and agrees(x + 1.0) is False
-        if radians or (
-            (is_degrees(unit) or is_scaled_number(unit)) and agrees(with_unit(x, unit)) is False
-        ):
+        if is_degrees(unit):
+            misread = bool(agrees(x + 4 * np.pi)) and agrees(x + 1.0) is False
+            # pint turns an angle into radians wherever it meets a bare number, as in a + b x.
+            misread |= not hasattr(unit, "_REGISTRY") and agrees(with_unit(x, unit)) is False
+        else:
+            misread = is_scaled_number(unit) and agrees(with_unit(x, unit)) is False
+        if misread:
             raise TypeError(
                 f"xdata is in '{unit}', and f gives other values for those bare numbers than the "
                 "unit implies: np.sin takes radians, for one. Convert xdata to the unit in which f "

@@ -172,7 +172,7 @@ def _by_observation(missing: Array, shape: tuple[int, ...]) -> Array | bool:
 def take(x: Any, rows: Array, m: int) -> Any:
     """Some of the m observations, from each part of x that has an axis over them."""
     if _is_table(x):
-        return getattr(x, "iloc", x)[rows] if len(x) == m else x
+        return (x.take(rows) if hasattr(x, "isna") else x[rows]) if len(x) == m else x
     if hasattr(x, "isna") and x.shape == (m,):
         return x.take(rows)
     if hasattr(x, "shape") and hasattr(x, "__array__") and x.shape:

@@ -189,8 +189,8 @@ def _degree(powers: tuple[int, ...]) -> int:
 
 def label(value: Any, unit: Any, default: str) -> str:
     """For an axis: the name of a column, and its unit."""
-    name = getattr(value, "name", None) or getattr(getattr(value, "info", None), "name", None)
-    name = name if isinstance(name, str) else default
+    names = (getattr(own, "name", None) for own in (value, getattr(value, "info", None)))
+    name = next((name for name in names if isinstance(name, str) and name), default)
     if unit is None or isinstance(unit, dict | list | tuple):
         return name
     text = f"{unit:~P}" if hasattr(unit, "_REGISTRY") else str(unit)

@@ -21,13 +21,17 @@ from .outcomes import Code, Remark, remark
 def check_repeats(problem: Problem, model: Model, nudged: bool = False) -> None:
     """Refuse a model whose output at the start is no longer the same.
 
-    A start that is `nudged` by one rounding error gets past a cache of calls.
+    A start that is `nudged` by one rounding error gets past a cache of calls. A rough model
+    changes under that too, so only a call beside the cache can then refuse it.
     """
     first, x0 = problem.output, problem.x0
     if nudged:
         x0 = np.nextafter(x0, np.where(x0 < problem.own.prior.high, np.inf, -np.inf))
     change = np.linalg.norm(model.evaluate(x0[None], False).f[0] - first)
-    if change > 1e-3 * np.linalg.norm(first) + 1e-9 < np.inf:
+    changed = change > 1e-3 * np.linalg.norm(first) + 1e-9 < np.inf
+    if changed and nudged:
+        check_repeats(problem, model.uncounted())
+    elif changed:
         raise ValueError(
             "the model gave other values when it was called again with the same parameters: it "
             "changes its input in place, as `x -= shift` does, keeps some state, or is random. "

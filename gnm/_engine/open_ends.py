@@ -20,13 +20,15 @@ _DETERMINED = 0.05  # the variance of a combination of normal scores, below whic
 
 
 def open_ends(prior: Prior, top: FlatTop, draws: Array, ess: float) -> dict[str, str]:
-    """From draws (N, n). An end is open if it moves under a prior that is half as wide.
+    """From draws (N, n). An end is open if it moves under a narrower prior.
 
-    The narrower prior may be that of another parameter, as for a factor's small values where only a
-    product is known. An end that presses against an edge with no tail is open too.
+    That has no tail, and for an open parameter half the top. It may be that of another parameter,
+    as for a factor's small values where only a product is known. An end that presses against an
+    edge with no tail is open too.
     """
     draws = draws[:: max(1, len(draws) // _MOST_DRAWS)]
-    edges, halves = _in_x(prior, top.edges), _in_x(prior, (top.edges + top.centre) / 2)
+    edges = _in_x(prior, top.edges)
+    halves = np.where(top.open, _in_x(prior, (top.edges + top.centre) / 2), edges)
     ends, shoulders = np.split(np.quantile(draws, [0.025, 0.975, 0.16, 0.84], axis=0), 2)
     gaps = np.abs(shoulders - ends)
     flags = (top.scales == 0) & (np.abs(ends - edges) < PRESSED * gaps)

@@ -43,12 +43,12 @@ def identity(engine: Engine, options: Options) -> dict[str, Any]:
         "data sets": _sets(job.target),
         "bounds": np.array([prior.low, prior.high]),
         "prior": np.concatenate([prior.mean, *_precision(root), np.ravel(quantiles)]),
-        _FLAT: bool(job.defaulted.any()),
         _RESIDUALS: _digest(f),
         "Jacobian (given or not)": job.target.model.function.has_jacobian,
         "starts": np.ravel(0 if starts is None else starts).astype(float),
         _SEARCH: job.starts is None,
         _PERIODS: [list(pair) for pair in sorted(prior.transform.periods.items())],
+        _FLAT: bool(job.defaulted.any()),
         "seed": int(seed) if isinstance(seed, int | np.integer) else None,
         "chains": options.chains,
     }

@@ -126,7 +126,8 @@ def _with_default_prior(
         kept = kept.rows(np.flatnonzero(known)) if known[0] else distinct(credible)
     best, sd = kept.rows([0]), kept.curvature.sd
     extent = np.zeros((2, target.n)) if flat.extent is None else flat.extent
-    extent = np.where(sd[0] > SETTINGS.loose_share * np.abs(best.u[0]), extent, extent.clip(0))
+    loose = (sd[0] > SETTINGS.loose_share * np.abs(best.u[0])) | np.isinf(extent)
+    extent = np.where(loose, extent, extent.clip(0))
     if flat.improper.any() or np.isinf(extent).any():  # then profiles stray far along plateaus
         extent = np.minimum(extent, SETTINGS.top_sds * sd[0])
     top, u = default_prior.dense_prior(plain, region, wanted, best, scales, extent)

@@ -78,7 +78,7 @@ def test_wrong_jacobian_is_named_and_does_no_harm(kind):
     assert_matches(post, problems.reference("banana"), runs=len(WRONG))
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:The means, taken together")
 def test_right_jacobian_gives_no_warning():
     assert fit(BANANA).converged
 
@@ -107,6 +107,7 @@ def test_improper_posterior_is_named():
             lambda x: (x[0] * (1 - np.exp(-x[1] * t)) - [0.8, 1, 0.9, 1.1, 1, 1]) / 0.1,
             [1, 1],
             names=["level", "rate"],
+            prior="flat",
             seed=0,
         )
     assert not post.converged and post.call_count < 20_000

@@ -97,7 +97,7 @@ def test_start_on_a_maximum_between_copies_samples_one_and_names_the_other():
     assert f"such as x0 = {-2 * np.sign(post.mode[0]):.0f}." in " ".join(str(post).split())
 
 
-def test_mode_that_a_scan_meets_is_listed():
+def test_copy_that_a_scan_meets_is_named():
     """Absorption and elimination can swap their rates."""
     t = np.linspace(0.5, 12, 14)
 
@@ -106,8 +106,8 @@ def test_mode_that_a_scan_meets_is_listed():
 
     y = np.random.default_rng(0).normal(dose(t, 1.2, 0.25, 10), 0.2)
     post = gnm.fit(dose, t, y, [1, 0.3, 8], bounds=(0, np.inf), starts=0, seed=0)
-    assert post.converged and len(post.modes) == 2
-    assert "may lie in none" in " ".join(str(post).split())
+    assert post.converged and (post["fast"] > post["slow"]).all()
+    assert "has copies" in " ".join(str(post).split())
 
 
 @pytest.mark.slow

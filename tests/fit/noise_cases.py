@@ -149,7 +149,7 @@ def _kinds():
         ),
         "errors on x": Kind(
             y,
-            {"sigma": SIGMA, "sigma_x": 0.08},
+            {"sigma": SIGMA, "sigma_x": 0.08, "x_errors": "set"},
             lambda mu: norm(y, mu, np.hypot(SIGMA, 0.08 * mu * np.log(12 / mu) / T)),
         ),
     }

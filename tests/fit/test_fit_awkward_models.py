@@ -110,9 +110,12 @@ def test_parameters_that_the_data_cannot_fix(model, culprits, sigma):
     with pytest.warns(
         gnm.ConvergenceWarning, match=f"improper.* of {culprits}, .*bounds or a prior"
     ):
-        post = gnm.fit(model, T, Y, [1, 1, 1], sigma, seed=0)
+        post = gnm.fit(model, T, Y, [1, 1, 1], sigma, prior="flat", seed=0)
     assert not post.converged
     assert post.call_count < 30_000
+    with pytest.warns(UserWarning, match=f"do not determine {culprits}:"):
+        post = gnm.fit(model, T, Y, [1, 1, 1], sigma, seed=0)
+    assert post.converged and post.call_count < 30_000
 
 
 def test_bounds_make_an_idle_parameter_uniform():

@@ -203,13 +203,15 @@ def test_swapped_terms_are_one_fit_and_the_evidence_says_so(start, first):
         one = post.log_evidence()[0]
     assert "without the copies" in words(post)
 
-    both = gnm.fit(two_peaks, T, PEAKS, start, 0.05, bounds=BOX, starts=40, seed=0)
+    with pytest.warns(UserWarning, match="mixes 2 modes"):
+        both = gnm.fit(two_peaks, T, PEAKS, start, 0.05, bounds=BOX, starts=40, seed=0)
     assert [mode.weight for mode in both.modes] == pytest.approx([0.5, 0.5], abs=0.06)
     assert both.log_evidence()[0] == pytest.approx(one + math.log(2), abs=0.06)
 
 
 def test_copies_whose_mass_overlaps_are_all_sampled():
-    post = gnm.fit_residuals(lambda x: (x**2 - 1) / 0.5, [1.0], seed=0)
+    with pytest.warns(UserWarning, match="^The table mixes 2 modes"):
+        post = gnm.fit_residuals(lambda x: (x**2 - 1) / 0.5, [1.0], seed=0)
     assert post.converged and (post.draws > 0).mean() == pytest.approx(0.5, abs=0.05)
 
 

@@ -63,7 +63,7 @@ def changed(values, i, value):
         (COUNTS, {"noise": Correlated(changed(X, 4, np.nan))}, "entry 4 is nan"),
         (COUNTS, {"noise": Correlated(X), "censored": 1 * (X > 9)}, "censored needs"),
         (COUNTS, {"censored": X > 9}, "which kind of limit"),
-        (COUNTS, {"censored": ["left"] * 40}, "entry 0 is 'left'"),
+        (COUNTS, {"censored": ["left"] * 40}, "entry 0 of censored is 'left'"),
         (COUNTS, {"censored": {"upper": X > 9, "lower": X > 8}}, "both limits"),
         (COUNTS, {"sigma_x": changed(X, 6, -1)}, r"that of ydata\[6\] is -1"),
         (COUNTS, {"sigma_x": [1, 2, 3]}, "shape of xdata"),
@@ -154,8 +154,8 @@ def test_each_symptom_names_its_option():
 def test_a_curve_that_bends_over_sigma_x_warns():
     y = peak(X, 10, 5, 0.7) + noise(0.1)
     with pytest.warns(UserWarning, match="bends too much over sigma_x"):
-        gnm.fit(peak, X, y, [10, 5, 1], 0.1, sigma_x=0.3, ess=100, seed=1)
-    assert "bends" not in remarks(peak, X, y, [10, 5, 1], 0.1, sigma_x=0.01)
+        gnm.fit(peak, X, y, [10, 5, 1], 0.1, sigma_x=0.3, x_errors="set", ess=100, seed=1)
+    assert "bends" not in remarks(peak, X, y, [10, 5, 1], 0.1, sigma_x=0.01, x_errors="set")
 
 
 @pytest.mark.slow

@@ -162,7 +162,15 @@ def test_errors_on_two_predictors_are_exact_for_a_plane():
     rng = np.random.default_rng(0)
     x, sigma_x = rng.uniform(0, 5, (2, 20)), np.array([0.3, 0.1])
     y = [2, -3] @ rng.normal(x, sigma_x[:, None]) + rng.normal(0, 0.2, 20)
-    post = gnm.fit(lambda x, a, b: a * x[0] + b * x[1], x, y, sigma=0.2, sigma_x=sigma_x, seed=1)
+    post = gnm.fit(
+        lambda x, a, b: a * x[0] + b * x[1],
+        x,
+        y,
+        sigma=0.2,
+        sigma_x=sigma_x,
+        x_errors="set",
+        seed=1,
+    )
 
     def log_p(a, b):
         a, b = a[..., None], b[..., None]

@@ -1,6 +1,7 @@
 """`gnm.fit(f, x, y, p0)` with no bounds: the default prior, open ends, copies and far failures."""
 
 import pickle
+import re
 import warnings
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import optimize, stats
 
 import gnm
 from gnm._density.flat_top import FlatTop
+from gnm._settings import SETTINGS
 from monte_carlo import assert_matches, of_distributions, z_of_mean
 
 T = np.linspace(0, 4, 30)
@@ -48,7 +50,7 @@ def unsaturated(scale=1.0, **options):
 
 
 def test_the_map_makes_a_flat_top_with_tails_of_the_inverse_square():
-    top = FlatTop(np.array([[-1.0], [2.0]]), np.array([[0.5], [3.0]]), np.zeros((2, 1)))
+    top = FlatTop(np.array([[-1.0], [2.0]]), np.array([[0.5], [3.0]]), np.zeros(1), np.zeros(1))
     w = np.linspace(*top.bounds, 1001)
     x = top.value(w)
     np.testing.assert_allclose(top.score(x), w, atol=1e-12)
@@ -75,9 +77,13 @@ def test_a_line_has_the_posterior_of_a_flat_prior(points):
 def test_a_parameter_with_no_effect_follows_its_stated_prior():
     post, _ = fit(lambda t, a, idle: a + 0 * idle * t, T, noise(0.1, T), [1, 2], ess=8000)
     assert post.open_ends == {"idle": "both"}
-    assert post.default_priors["idle"] == "flat from 0 to 24, and falling off above"
-    whole = 24 + 0.95 * 3.6  # the tail's scale is 3.6, and it holds 95% of that length
-    for edge, length in (12, 12), (24, 24), (27.6, 24 + 1.8):
+    stated = re.fullmatch(
+        r"flat from 0 to (.*), and falling off above", post.default_priors["idle"]
+    )
+    top = float(stated[1])
+    scale = SETTINGS.tail_length * (top - 2)  # the tail holds 95% of this length
+    whole = top + 0.95 * scale
+    for edge, length in (top / 2, top / 2), (top, top), (top + scale, top + scale / 2):
         assert abs(z_of_mean(post.draws[:, :, 1] < edge, length / whole)) < 4
 
 
@@ -325,3 +331,20 @@ def test_starts_from_a_circle_and_bounds():
     y = 2 * np.sin(3 * T + 1) + noise(0.1, T)
     options = {"periodic": {"phase": 2 * np.pi}, "bounds": {"a": (0, 5)}, "starts": 30}
     assert quiet(lambda t, a, phase: a * np.sin(3 * t + phase), T, y, **options).std[0] < 0.1
+
+
+@pytest.mark.parametrize("offset", [0, 2000, 60_000])
+def test_a_limit_moves_with_the_origin_of_x(offset):
+    """The step lies beyond the last x. Its chi-square has risen by 49 at 10, and by 0.01 at 13."""
+    x, y = np.linspace(0, 10, 40), 0.1 * np.random.default_rng(1).normal(size=40)
+    step = lambda x, t0, c: c + 1 / (1 + np.exp(-(x - t0) / 0.5))  # noqa: E731
+    post, _ = fit(step, x + offset, y, [offset + 11, 0], 0.1)
+    assert post.converged and post.open_ends == {"t0": "upper"}
+    assert 10 < post.interval()[0, 0] - offset < 13
+
+
+def test_a_parameter_that_the_data_bound_is_not_open_for_its_neighbour():
+    x, y = np.linspace(0, 10, 40), 1 + 0.1 * np.random.default_rng(1).normal(size=40)
+    post, _ = fit(lambda x, a, log_b: a + 10**log_b * x, x, y, [1, -2], 0.1)
+    assert post.converged and post.open_ends == {"log_b": "lower"}
+    assert -2.8 < post.interval()[1, 1] < -2

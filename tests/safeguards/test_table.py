@@ -632,7 +632,7 @@ def second_mode_of_a_shared_parameter(on):
 @row("POOR_MEAN", WORKS, SLOW, SLOW)
 def mean_off_a_bent_ridge(on):
     options = {"p0": [1.5, 1, 0], "bounds": {"k": (0, 9)}, "prior": {"b": stats.norm(0, 0.7)}}
-    post = on.fit(lambda t, a, k, b: decay(t, a, np.abs(k - b * b)), warns=True, **options)
+    post = on.fit(lambda t, a, k, b: decay(t, a, k - b * b), warns=True, **options)
     assert post.converged and str(post).startswith("Converged, but")
 
 

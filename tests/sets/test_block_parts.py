@@ -53,7 +53,7 @@ def point_of(job, u=None):
 
 
 def search(job, wide=True):
-    return search_sets(np.random.default_rng(1), job.target, job.region, wide)
+    return search_sets(np.random.default_rng(1), job.target, job.region, wide, job.defaulted)
 
 
 def line(t, a, b):

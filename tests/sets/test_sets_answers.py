@@ -262,11 +262,15 @@ def test_a_third_mode_of_a_set_is_not_passed_over():
         )  # fmt: skip
 
 
+@pytest.mark.slow
 def test_a_set_that_cannot_fix_its_own_parameters_is_named():
     keep = (BY != "c") | (X == 0)
     x, y, by = (np.tile(v[keep], 3) for v in (X, noisy("infer")[0], BY))
     labels = np.char.add(by, np.repeat(["1", "2", "3"], keep.sum()))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        post = gnm.fit(decay, x, y, [20, 1], 1, by=labels, local=["height", "rate"], seed=1)
+        options = {"by": labels, "local": ["height", "rate"], "seed": 1}
+        post = gnm.fit(decay, x, y, [20, 1], 1, prior="flat", **options)
+        plain = gnm.fit(decay, x, y, [20, 1], 1, **options)
     assert not post.converged and "improper" in str(post) and "rate[c1]" in str(post)
+    assert plain.converged and list(plain.open_ends) == ["rate[c1]", "rate[c2]", "rate[c3]"]

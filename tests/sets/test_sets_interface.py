@@ -37,7 +37,7 @@ fitted = cache(fit)
         ({"by": np.where(X == 2, np.nan, BY)}, r"no label for ydata\[5\]"),
         ({"local": ["slope"]}, "both local and pooled"),
         ({"local": ["ofset"]}, "local names 'ofset'"),
-        ({"by": BY % 3}, "3 data sets are too few to infer slope.sd"),
+        ({"by": BY % 3, "prior": "flat"}, "3 data sets are too few to infer slope.sd"),
         ({"by": 0 * BY, "bounds": {"slope.sd": (0, 1)}}, "1 data set is too few"),
         ({"p0": {"slope[20]": 1}}, "not a parameter. The labels are '0'"),
         ({"prior": {"slope": stats.norm()}}, "Give a prior on 'slope.mean'"),
