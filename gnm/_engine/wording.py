@@ -141,9 +141,10 @@ def reasons(engine: Engine, failures: list[Remark]) -> list[str]:
     if status is Status.RUNNING:
         return [*sentences, unfinished(engine)]
     # The default prior lets chains agree on a model that has missed a plain signal.
-    missed = fit is not None and fit.goodness.constant and fit.goodness.correlation
-    if fit is not None and fit.top is not None and missed and poor_start(job, fit):
-        return [_stopped(job, fit)]
+    if fit is not None and fit.top is not None and fit.goodness.correlation:
+        loose = fit.goodness.constant or fit.top.open.any()
+        if loose and poor_start(job, fit):
+            return [_stopped(job, fit)]
     if status is Status.OUT_OF_CALLS and failing:
         return [*sentences, _out_of_calls(engine, fit)]
     return sentences
