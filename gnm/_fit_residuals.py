@@ -139,10 +139,8 @@ def fit_residuals(
             raise ValueError('an objective of lmfit takes neither vectorized nor jac="jax"')
         jac, fun = jac and foreign.Objective(jac, x0), foreign.Objective(fun, x0)
         other, names = fun.model, None
-        x0, bounds = (
-            {k: other.p0.get(k, 1.0) for k in other.bounds},
-            other.options(None, None, bounds)[2],
-        )
+        x0, _, bounds = other.options(None, None, bounds)
+        x0 = {k: x0.get(k, other.p0.get(k, 1.0)) for k in other.bounds}
     named = by_name(x0)
     if named is not None:
         _checks.not_lmfit("x0", named)

@@ -13,12 +13,15 @@ from typing import Any
 
 import numpy as np
 
+from .._data import predictors
 from .._types import Array
 from .curve_functions import CurveFunction
 from .functions import Output
 
 _SIZES = (1, 16, 256)  # of a batch
 _LARGEST = 2**21  # numbers in the result of one batch
+_ROWS = 16  # of a Jacobian that reverse mode finds at once
+_MOST_PREDICTORS = 8  # rows of x that may be separate predictors
 
 
 def _jax() -> Any:
@@ -52,58 +55,114 @@ class Compiled:
     def __getstate__(self) -> dict[str, Any]:
         return {"one": self.one, "_functions": {}}
 
-    def _function(self, kind: str, n: int) -> Any:
-        if kind not in self._functions:
-            jax = _jax()
-            self._functions[kind] = jax.jit(jax.vmap(self._single(kind, n)))
-        return self._functions[kind]
+    def _function(self, kind: str, arrays: list[Array]) -> Any:
+        """By the first mode of differentiation that the model allows."""
+        if kind in self._functions:
+            return self._functions[kind]
+        jax, errors = _jax(), []
+        for single in self._ways(kind, arrays[0].shape[1]):
+            function = jax.jit(jax.vmap(single))
+            try:
+                function.lower(*arrays)
+            except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+                raise _untraceable(error) from error
+            except Exception as error:
+                if kind == "values":
+                    raise
+                errors.append(error)
+            else:
+                return self._functions.setdefault(kind, function)
+        self._function("values", arrays[:1])  # a fault of the model itself shows here
+        raise TypeError(
+            'JAX cannot differentiate the model in forward or reverse mode, which jac="jax" needs '
+            f"({errors[0]!s:.200}). Leave out jac"
+        ) from errors[-1]
 
-    def _single(self, kind: str, n: int) -> Callable[..., Any]:
-        jax = _jax()
+    def _flat(self, x: Any) -> Any:
+        jnp = _jax().numpy
+        f = jnp.ravel(jnp.asarray(self.one(x)))
+        return jnp.concatenate([f.real, f.imag]) if jnp.iscomplexobj(f) else f.astype(float)
 
-        def flat(x: Any) -> Any:
-            jnp = jax.numpy
-            f = jnp.ravel(jnp.asarray(self.one(x)))
-            return jnp.concatenate([f.real, f.imag]) if jnp.iscomplexobj(f) else f.astype(float)
+    def _ways(self, kind: str, n: int) -> list[Callable[..., Any]]:
+        """The best first. A `custom_vjp` has no forward mode, and a `while_loop` no reverse."""
+        jax, flat = _jax(), self._flat
 
-        def with_jacobian(x: Any) -> Any:
-            few = jax.eval_shape(flat, x).size < n
-            J, f = (jax.jacrev if few else jax.jacfwd)(lambda x: (f := flat(x), f), has_aux=True)(x)
+        def forward(x: Any) -> Any:
+            J, f = jax.jacfwd(lambda x: (f := flat(x), f), has_aux=True)(x)
             return f, J
 
-        def with_gradient(x: Any, weights: Any) -> Any:
+        def reverse(x: Any) -> Any:
+            f, backward = jax.vjp(flat, x)
+            count = min(f.size, _ROWS)
+            rows = np.minimum(np.arange(-(-f.size // count) * count), f.size - 1)
+            row = jax.vmap(lambda i: backward(jax.numpy.zeros_like(f).at[i].set(1))[0])
+            return f, jax.lax.map(row, rows.reshape(-1, count)).reshape(-1, n)[: f.size]
+
+        def gradient(x: Any, weights: Any) -> Any:
             f, backward = jax.vjp(flat, x)
             return f, backward(f * weights)[0]
 
-        kinds: dict[str, Any] = {"jacobian": with_jacobian, "gradient": with_gradient}
-        return kinds.get(kind, lambda x: (flat(x),))
+        def gradient_by_forward(x: Any, weights: Any) -> Any:
+            f, J = forward(x)
+            return f, (f * weights) @ J
 
-    def _run(self, kind: str, width: int, *arrays: Array) -> list[Array]:
-        k, n = arrays[0].shape
+        def cheaper(x: Any) -> Any:
+            return (reverse if jax.eval_shape(flat, x).size < n else forward)(x)
+
+        ways: dict[str, Any] = {
+            "values": [lambda x: (flat(x),)],
+            "jacobian": [cheaper, reverse, forward],
+            "gradient": [gradient, gradient_by_forward],
+        }
+        return ways[kind]
+
+    def _run(self, kind: str, width: int, errors: list[str] | None, *arrays: Array) -> list[Array]:
+        k = len(arrays[0])
         sizes = [size for size in _SIZES if size * width <= _LARGEST] or [1]
-        function, parts, done = self._function(kind, n), [], 0
+        parts, done = [], 0
         with _double():
             while done < k:
                 size = next((size for size in sizes if k - done <= 3 * size), sizes[-1])
                 rows = np.minimum(np.arange(done, done + size), k - 1)
-                parts.append(function(*(array[rows] for array in arrays)))
+                parts.append(self._batch(kind, [array[rows] for array in arrays], k - done, errors))
                 done += size
-            return [
-                np.concatenate([np.asarray(p) for p in own])[:k] for own in zip(*parts, strict=True)
-            ]
+        return [np.concatenate(own)[:k] for own in zip(*parts, strict=True)]
+
+    def _batch(
+        self, kind: str, arrays: list[Array], wanted: int, errors: list[str] | None
+    ) -> list[Array]:
+        """With a list of `errors`, NaN where the compiled code raises, as a solver may."""
+        function, size = self._function(kind, arrays), len(arrays[0])
+        try:
+            return [np.asarray(part) for part in function(*arrays)]
+        except (RuntimeError, ValueError) as error:
+            if errors is None:
+                raise
+            if size == 1:
+                errors.append(
+                    f"{type(error).__name__} in compiled code, at {arrays[0][0].tolist()}"
+                )
+                return [
+                    np.full(part.shape, np.nan) for part in _jax().eval_shape(function, *arrays)
+                ]
+        alone = (
+            self._batch(kind, [array[i : i + 1] for array in arrays], 1, errors)
+            for i in range(min(size, wanted))
+        )
+        return [np.concatenate(own) for own in zip(*alone, strict=True)]
 
     def __call__(self, x: Array, jacobian: bool, m: int | None) -> Output:
-        try:
-            f, *J = self._run(
-                "jacobian" if jacobian else "values", (m or 1) * x.shape[1] ** jacobian, x
-            )
-        except (_jax().errors.JAXTypeError, _jax().errors.JAXIndexError) as error:
-            raise _untraceable(error) from error
-        return Output(np.ones(len(x), bool), f, J[0] if J else None)
+        return self.output(x, jacobian, m or 1, tolerant=m is not None)
+
+    def output(self, x: Array, jacobian: bool, m: int, tolerant: bool) -> Output:
+        kind, errors = "jacobian" if jacobian else "values", list[str]()
+        f, *J = self._run(kind, m * x.shape[1] ** jacobian, errors if tolerant else None, x)
+        inside = ~np.isnan(f).all(axis=1) if errors else np.ones(len(x), bool)
+        return Output(inside, f, J[0] if J else None, errors)
 
     def gradient(self, x: Array, weights: Array) -> tuple[Array, Array]:
-        """f, and J' (weights f) by reverse mode. `weights` is (k, m), or (k, 1)."""
-        f, gradient = self._run("gradient", 1, x, weights)
+        """f, and J' (weights f). `weights` is (k, m), or (k, 1)."""
+        f, gradient = self._run("gradient", 1, [], x, weights)
         return f, gradient
 
 
@@ -138,16 +197,25 @@ class CompiledFunction(CurveFunction):
         return self._known.setdefault((key, shape), (x, Compiled(one)))[1]  # x keeps its id
 
     def _value(self, point: Any, x: Any) -> Any:
-        free = (point[j] for j in range(len(point)))
-        return self.f(next(self._copies(x)), *self._merged(free, lambda value: value))
+        values = self._merged((point[j] for j in range(len(point))), lambda value: value)
+        try:
+            return self.f(next(self._copies(x)), *values)
+        except (TypeError, IndexError, ValueError):
+            with contextlib.suppress(TypeError, IndexError, ValueError):  # x may be an index
+                return self.f(_with_integers(x), *values)
+            raise
 
     def _returned_shape(self, point: Array, x: Any) -> tuple[int, ...]:
-        return np.shape(self._value(point, x))
+        with _double():
+            return np.shape(self._value(point, x))
 
     def values(
         self, points: Array, x: Any, shape: tuple[int, ...], errors: list[str] | None = None
     ) -> tuple[Array, Array]:
-        inside, f, *_ = self.at(x, shape)(points, False, math.prod(shape))
+        output = self.at(x, shape).output(points, False, math.prod(shape), errors is not None)
+        inside, f = output.inside, output.f
+        if errors is not None:
+            errors += output.errors
         if self.parts == 1:
             return inside, f
         real, imaginary = np.hsplit(f, 2)
@@ -157,6 +225,17 @@ class CompiledFunction(CurveFunction):
         J = self.at(x, shape)(points, True, math.prod(shape)).J
         assert J is not None
         return J
+
+
+def _with_integers(x: Any) -> Any:
+    """x with each predictor that holds only whole numbers as integers."""
+    if not isinstance(x, np.ndarray):
+        return predictors.mapped(_with_integers, x) or x
+    if x.dtype.kind == "f" and ((x == np.round(x)) & (np.abs(x) < 2**53)).all():
+        return x.astype(int)
+    if x.ndim > 1 and len(x) <= _MOST_PREDICTORS:
+        return tuple(map(_with_integers, x))
+    return x.copy()
 
 
 def _untraceable(error: Exception) -> TypeError:

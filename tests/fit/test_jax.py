@@ -111,3 +111,80 @@ def test_reverse_mode_gives_the_gradient(groups):
 def test_a_model_that_cannot_be_traced_says_what_to_change(f):
     with pytest.raises(TypeError, match="JAX cannot trace the model"):
         gnm.fit(f, T, Y, jac="jax")
+
+
+def by_odeint(t, height, rate):
+    from jax.experimental.ode import odeint
+
+    return odeint(lambda y, _, k: -k * y, height, jnp.asarray(t), rate, mxstep=1000)
+
+
+def by_diffrax(t, height, rate):
+    diffrax = pytest.importorskip("diffrax")
+    term, saved = diffrax.ODETerm(lambda _, y, k: -k * y), diffrax.SaveAt(ts=t)
+    steps = diffrax.PIDController(1e-7, 1e-9)
+    return diffrax.diffeqsolve(
+        term, diffrax.Tsit5(), 0, 3, 0.1, height, rate, saveat=saved, stepsize_controller=steps
+    ).ys
+
+
+@jax.custom_vjp
+def own_exp(z):
+    return jnp.exp(z)
+
+
+own_exp.defvjp(lambda z: (jnp.exp(z),) * 2, lambda value, slope: (value * slope,))
+
+
+def by_custom_vjp(t, height, rate):
+    return height * own_exp(-rate * t)
+
+
+def by_while_loop(t, height, rate):
+    step = lambda state: (state[0] + 1, state[1] * jnp.exp(-rate * t / 2))  # noqa: E731
+    return jax.lax.while_loop(lambda state: state[0] < 2, step, (0, height + 0 * t))[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("f", [by_odeint, by_diffrax, by_custom_vjp, by_while_loop])
+def test_a_model_with_only_one_mode_of_differentiation(f):
+    points, weights = np.array([[3.0, 0.7], [2.5, 1.0]]), np.ones((2, 1))
+    own, plain = (Compiled(lambda p, g=g: g(T, *p)) for g in (f, decay))
+    np.testing.assert_allclose(own(points, True, 20).J, plain(points, True, 20).J, atol=1e-4)
+    np.testing.assert_allclose(*(g.gradient(points, weights)[1] for g in (own, plain)), rtol=1e-4)
+    assert_matches(gnm.fit(f, T, Y, [1, 1], 0.2, jac="jax", seed=1, ess=100), known(), 4)
+
+
+def test_a_model_with_neither_mode_is_refused():
+    with pytest.raises(TypeError, match="JAX cannot differentiate"):
+        gnm.fit(lambda t, a: by_while_loop(t, own_exp(a), a), T, Y, jac="jax")
+
+
+@pytest.mark.slow
+def test_a_solver_that_gives_up_rejects_only_its_own_point():
+    function, points = Compiled(lambda p: by_diffrax(T, *p)), np.ones((5, 2))
+    points[3, 1] = 1e9
+    output = function(points, False, 20)
+    assert output.inside.tolist() == [True, True, True, False, True] and len(output.errors) == 1
+    assert np.isnan(function.gradient(points, np.ones((5, 1)))[1][:, 0]).tolist() == [0, 0, 0, 1, 0]
+    with pytest.raises(Exception, match="maximum number of solver steps"):
+        function(points[3:4], False, None)
+
+
+GROUP = np.arange(20) % 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("f", "x"),
+    [
+        (lambda i, a, k: decay(T[i], a, k), np.arange(20)),
+        (lambda i, a, k: decay(T, a, k)[i], list(range(20))),
+        (lambda x, a, k: decay(x[1], jnp.array([a, a])[x[0]], k), (GROUP, T)),
+        (lambda x, a, k: decay(x["t"], jnp.array([a, a])[x["g"]], k), {"g": GROUP, "t": T}),
+    ],
+)
+def test_whole_numbers_in_x_may_be_an_index(f, x):
+    post = gnm.fit(f, x, Y, [1, 1], 0.2, jac="jax", seed=1, ess=100)
+    assert_matches(post, known(), 4)
+    np.testing.assert_allclose(post.predict(x).median, decay(T, *post.mode), atol=0.05)
