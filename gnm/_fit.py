@@ -207,7 +207,7 @@ def fit(
     if other is not None:
         if vectorized or (isinstance(jac, str) and jac == "jax"):
             raise ValueError('a model of lmfit or astropy takes neither vectorized nor jac="jax"')
-        f, (p0, fixed, bounds) = other, other.options(p0, fixed, bounds)  # type: ignore[assignment]
+        f, (p0, fixed, bounds) = other, other.options(p0, fixed, bounds, prior)  # type: ignore[assignment]
     _checks.function("f", f)
     _refuse(refused, f)
     if isinstance(jac, str) and jac in ("2-point", "3-point", "cs"):  # SciPy's differences

@@ -85,13 +85,16 @@ class Foreign:
         """The constrained parameters."""
         raise NotImplementedError
 
-    def options(self, p0: Any, fixed: Any, bounds: Any) -> tuple[Any, Any, Any]:
-        """The object's own, with the caller's on top."""
+    def options(self, p0: Any, fixed: Any, bounds: Any, prior: Any = None) -> tuple[Any, Any, Any]:
+        """The object's own, with the caller's on top. Its start gives way to bounds and priors."""
         if not isinstance(bounds, Mapping | None) or not isinstance(fixed, Mapping | None):
             raise TypeError(
                 "with a model of lmfit or astropy, give bounds and fixed as dicts by name"
             )
         own = {k: v for k, v in self.p0.items() if _within(v, (bounds or {}).get(k))}
+        for name, law in prior.items() if isinstance(prior, Mapping) else ():
+            if name in own and hasattr(law, "support") and not _within(own[name], law.support()):
+                del own[name]
         fixed, bounds = self.fixed | dict(fixed or {}), self.bounds | dict(bounds or {})
         if p0 is None or by_name(p0) is not None:  # all values may include the computed ones
             p0 = own | {k: v for k, v in (by_name(p0) or {}).items() if k not in self.computed}
@@ -172,7 +175,8 @@ class Lmfit(Foreign):
             return np.nan
         if not _is_lmfit_model(self._f):
             return self._f(x, **{name: own[name].value for name in self._wanted})
-        self._variables = self._variables or of_lmfit(self._f)
+        if self._variables is None:  # an old pickle keeps the order that it was fitted with
+            self._variables = of_lmfit(self._f)._replace(ordered=True)
         shared = any(hasattr(part, "asteval") for part in self._f.components)
         with _INTERPRETER if shared else contextlib.nullcontext():
             return self._f.eval(own, **self._variables.split(x))

@@ -19,10 +19,6 @@ def column_names(x: Any) -> list[Any] | None:
     return None if names is None else list(names)
 
 
-def _is_stack(x: Any) -> bool:
-    return isinstance(x, tuple | list) or np.ndim(x) > 1 or getattr(x, "size", 0) < 4
-
-
 class Variables(NamedTuple):
     names: Sequence[str]  # those that hold data, in the order of a tuple
     required: Sequence[str]  # those of them that have no default
@@ -36,17 +32,19 @@ class Variables(NamedTuple):
             if isinstance(x, Mapping):
                 return dict(x)
             return {name: np.asanyarray(x[name]) for name in names if name in columns}
-        if len(names) > 1 and columns is None and _is_stack(x):
-            if np.ndim(x[0]) == 1 and len(x) > len(names) == getattr(x, "shape", (0,))[-1]:
-                x = x.T
-            if len(x) in (len(names), len(required)) and len(x) > 1:
-                if not self.ordered:
-                    raise self._refusal("a sequence, whose order the model's parts leave open")
-                return dict(zip(names if len(x) == len(names) else required, x, strict=True))
+        if columns is not None and len(names) > 1:
+            raise self._refusal(listing(map(repr, columns)))
+        axes = 2 if isinstance(x, tuple | list) else getattr(x, "ndim", 0)
+        if (
+            len(names) > 1
+            and axes > (len(required) == 1)
+            and len(x) in {len(names), len(required)} - {1}
+        ):
+            if not self.ordered:
+                raise self._refusal("a sequence, whose order the model's parts leave open")
+            return dict(zip(names if len(x) == len(names) else required, x, strict=True))
         if len(required) == 1:
             return {required[0]: x}
-        if columns is not None:
-            raise self._refusal(listing(map(repr, columns)))
         raise self._refusal(f"shape {x.shape}" if hasattr(x, "shape") else f"{x!r:.80}")
 
     def _refusal(self, got: str) -> TypeError:

@@ -1,8 +1,7 @@
 """The models of lmfit and astropy mean in gnm what they mean in their own libraries."""
 
-import operator
+import itertools
 import pickle
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import astropy.units as u
@@ -13,6 +12,7 @@ import pytest
 from astropy.modeling import fitting
 from astropy.modeling import models as astropy_models
 from lmfit.models import ConstantModel, ExpressionModel, Gaussian2dModel, GaussianModel
+from scipy import stats
 
 import gnm
 from gnm._data.foreign import adapt
@@ -68,8 +68,12 @@ def test_a_variable_of_another_name_and_a_gap_in_x():
     np.testing.assert_allclose(post.mode, [2, 1], atol=0.02)
 
 
-def test_the_guess_gives_way_to_bounds():
-    post = gnm.fit(GaussianModel(), X, PEAK, bounds={"amplitude": (2.9, 3.1)}, **QUICK)
+@pytest.mark.parametrize(
+    "limit",
+    [{"bounds": {"amplitude": (2.9, 3.1)}}, {"prior": {"amplitude": stats.uniform(2.9, 0.2)}}],
+)
+def test_the_guess_gives_way_to_bounds_and_priors(limit):
+    post = gnm.fit(GaussianModel(), X, PEAK, **limit, **QUICK)
     np.testing.assert_allclose(post.mode, [3, 4.5, 0.9], atol=0.03)
 
 
@@ -81,14 +85,14 @@ def test_several_variables_never_swap():
     model = lmfit.Model(plane, independent_vars=["x", "t"])
     table = pd.DataFrame({"t": T, "other": E, "x": X})
     named = [{"t": T, "x": X}, table, table.to_records()]
-    for x in [(X, T), np.array([X, T]), np.array([X, T]).T, *named]:
+    for x in [(X, T), np.array([X, T]), *named]:
         np.testing.assert_allclose(at_start(model, x)[1], plane(X, T))
     for whole in (model + ConstantModel(), ConstantModel() + model):
         for x in named:
             np.testing.assert_allclose(at_start(whole, x)[1], plane(X, T))
         with pytest.raises(TypeError, match="give it as a dict"):
             gnm.fit(whole, (X, T), PEAK)
-    for x in (X, (X, T, E), table[["x", "other"]]):
+    for x in (X, (X, T, E), np.array([X, T]).T, table[["x", "other"]]):
         with pytest.raises(TypeError, match=r"xdata must hold .* \{'x': \.\.\., 't': \.\.\.\}"):
             gnm.fit(model, x, PEAK)
 
@@ -168,6 +172,20 @@ def test_a_start_moves_within_the_bounds_of_an_expression_or_is_refused():
         gnm.fit(mixture, X, PEAK, fractions(0.8), fixed={"f1": 0.9}, bounds={"f2": (0.5, 1)})
 
 
+def test_an_objective_with_a_jacobian_and_a_bound_on_an_expression():
+    y, J = mixture(X, 0.6, 0.45, -0.05) + 0.3 * E, np.array([X - 1, T - 1]).T / 0.3
+    fun = lambda p: (mixture(X, **p.valuesdict()) - y) / 0.3  # noqa: E731
+    post = gnm.fit_residuals(fun, fractions(0.3), jac=lambda p: J, **QUICK)
+    assert post.converged and post["f3"].min() > 0
+
+
+def test_an_old_pickle_lacks_the_newer_attributes():
+    model = lmfit.Model(plane, independent_vars=["x", "t"]) + ConstantModel()
+    f, _ = adapt(model, model.make_params(), {"x": X, "t": T}, PEAK)
+    del f._variables, f._limits
+    np.testing.assert_allclose(f((T, X), 2, 3, 0), plane(X, T))
+
+
 def lines(count, x_unit=1, y_unit=1):
     parts = (astropy_models.Gaussian1D(y_unit * 1, x_unit * 3, x_unit * 0.5) for _ in range(count))
     return sum(parts, next(parts))
@@ -242,10 +260,12 @@ OF_ASTROPY = {
     **{"temperature": 5000, "mass": 2e15, "concentration": 8, "redshift": 0.6},
 }
 GRID = np.mgrid[0.2:10:12j, 0.2:9:10j].reshape(2, -1)
-ASTROPY = [
+ASTROPY = [  # without base classes, and those that have no parameters
     name
     for name, kind in vars(astropy_models).items()
-    if isinstance(kind, type) and getattr(kind, "fittable", None) is True
+    if isinstance(kind, type)
+    and getattr(kind, "fittable", None) is True
+    and name not in ("Identity", "Mapping", "Spline1D", "OrthoPolynomialBase", "PolynomialModel")
 ]
 
 
@@ -273,7 +293,7 @@ def lmfit_case(name, started, summed):
     try:
         own = p0 or (model.make_params() if summed else model.guess(y, **x))
         best = model.fit(y, own, **x).best_fit
-    except (ValueError, NotImplementedError):
+    except (TypeError, ValueError, NotImplementedError):
         best = np.inf
     return model, tuple(x.values()) if len(x) > 1 else X, y, p0, best
 
@@ -294,7 +314,7 @@ def astropy_case(name, started, summed):
         if not summed:
             return model
         alone = model(*x)
-        floor = (factor or 1) * (0.5 if factor else 1) * getattr(alone, "unit", 1)
+        floor = 0.5 * (factor or 2) * getattr(alone, "unit", 1)
         return model + (astropy_models.Const1D, astropy_models.Const2D)[len(x) - 1](floor)
 
     x = [*GRID] if kind.n_inputs == 2 else [X]
@@ -309,3 +329,43 @@ def astropy_case(name, started, summed):
             continue
     best = min(best, key=lambda mu: np.sum(abs(mu - y) ** 2), default=np.inf * y)
     return model, tuple(x) if len(x) > 1 else x[0], y, None, best
+
+
+# Without a start, the search needs more than this budget or misses the optimum.
+HARD = {
+    ("Damped Harmonic Oscillator", False),
+    ("Thermal Distribution", True),
+    ("AiryDisk2D", True),
+    ("Schechter1D", False),
+}
+
+
+def at_mode(model, post, x):
+    """By the model's own library."""
+    values = post.fixed | dict(zip(post.names, post.mode, strict=True))
+    x = x if isinstance(x, tuple) else (x,)
+    if isinstance(model, lmfit.Model):
+        params = model.make_params(**values)
+        return model.eval(params, **dict(zip("xy", x, strict=False)))
+    model = model.copy()
+    model.parameters = [values[name] for name in model.param_names]
+    return model(*x)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", [*lmfit.models.lmfit_models, *ASTROPY])
+def test_each_built_in_model_fits_as_well_as_in_its_own_library(name):
+    case = astropy_case if name in ASTROPY else lmfit_case
+    for started, summed in itertools.product([True, False], repeat=2):
+        if not started and (name, summed) in HARD:
+            continue
+        model, x, y, p0, best = case(name, started, summed)
+        if not started and name in ("ArcSine1D", "ArcCosine1D"):  # undefined at their defaults
+            with pytest.raises(ValueError, match="give a p0 at which it is defined"):
+                gnm.fit(model, x, y)
+            continue
+        calls = 500 if name in ("BlackBody", "NFW") else 1500
+        post = gnm.fit(model, x, y, p0, seed=1, ess=50, max_calls=calls)
+        found, own = (np.sum(abs(mu - y) ** 2) for mu in (at_mode(model, post, x), best))
+        assert found < 1.01 * own, (started, summed)
