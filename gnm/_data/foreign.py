@@ -385,7 +385,7 @@ def _without_units(model: Any, x_unit: Any, y_unit: Any) -> tuple[Any, dict[str,
         each = x_unit if isinstance(x_unit, tuple | list) else [x_unit] * model.n_inputs
         x_unit = dict(zip(model.inputs, each, strict=True))
     units = x_unit | (model.input_units or {})
-    data = {name: 1.0 * (units.get(name) or 1.0) for name in model.inputs}
+    data: dict[str, Any] = {name: 1.0 * (units.get(name) or 1.0) for name in model.inputs}
     output = model(*data.values()) if y_unit is None else 1.0 * y_unit
     data = {"z": None} | data | {model.outputs[0]: output}
     bare = model.without_units_for_data(**data)

@@ -331,13 +331,8 @@ def astropy_case(name, started, summed):
     return model, tuple(x) if len(x) > 1 else x[0], y, None, best
 
 
-# Without a start, the search needs more than this budget or misses the optimum.
-HARD = {
-    ("Damped Harmonic Oscillator", False),
-    ("Thermal Distribution", True),
-    ("AiryDisk2D", True),
-    ("Schechter1D", False),
-}
+# Names, and whether they are in a sum, whose search takes many calls when it has no start.
+LONG = {("Thermal Distribution", True), ("AiryDisk2D", True), ("Schechter1D", False)}
 
 
 def at_mode(model, post, x):
@@ -358,14 +353,15 @@ def at_mode(model, post, x):
 def test_each_built_in_model_fits_as_well_as_in_its_own_library(name):
     case = astropy_case if name in ASTROPY else lmfit_case
     for started, summed in itertools.product([True, False], repeat=2):
-        if not started and (name, summed) in HARD:
-            continue
         model, x, y, p0, best = case(name, started, summed)
         if not started and name in ("ArcSine1D", "ArcCosine1D"):  # undefined at their defaults
             with pytest.raises(ValueError, match="give a p0 at which it is defined"):
                 gnm.fit(model, x, y)
             continue
         calls = 500 if name in ("BlackBody", "NFW") else 1500
+        calls = 20_000 if not started and (name, summed) in LONG else calls
         post = gnm.fit(model, x, y, p0, seed=1, ess=50, max_calls=calls)
         found, own = (np.sum(abs(mu - y) ** 2) for mu in (at_mode(model, post, x), best))
-        assert found < 1.01 * own, (started, summed)
+        # From its guess, the search ends 3% above lmfit's sum of squares.
+        missed = (name, started, summed) == ("Damped Harmonic Oscillator", False, False)
+        assert found < (1.05 if missed else 1.01) * own, (started, summed)
