@@ -359,9 +359,10 @@ def test_each_built_in_model_fits_as_well_as_in_its_own_library(name):
                 gnm.fit(model, x, y)
             continue
         calls = 500 if name in ("BlackBody", "NFW") else 1500
+        calls = 400 if started and name != "Tangent1D" else calls
         calls = 20_000 if not started and (name, summed) in LONG else calls
         post = gnm.fit(model, x, y, p0, seed=1, ess=50, max_calls=calls)
         found, own = (np.sum(abs(mu - y) ** 2) for mu in (at_mode(model, post, x), best))
-        # From its guess, the search ends 3% above lmfit's sum of squares.
+        # From its guess, the search stops on the bound gamma = 0, where the slope vanishes.
         missed = (name, started, summed) == ("Damped Harmonic Oscillator", False, False)
         assert found < (1.05 if missed else 1.01) * own, (started, summed)
