@@ -6,8 +6,10 @@ import typing as _typing
 __version__ = "0.3.0"
 __all__ = [
     "ConvergenceWarning",
+    "Fits",
     "Posterior",
     "fit",
+    "fit_each",
     "fit_residuals",
     "function",
     "load",
@@ -18,8 +20,10 @@ __all__ = [
 # Each name loads its module on first use, so a script or a worker imports only what it needs.
 _MODULES = {
     "ConvergenceWarning": "._messages",
+    "Fits": "._each.fits",
     "Posterior": "._results.posterior",
     "fit": "._fit",
+    "fit_each": "._fit_each",
     "fit_residuals": "._fit_residuals",
     "function": "._function",
     "load": "._load",
@@ -28,7 +32,9 @@ _MODULES = {
 
 if _typing.TYPE_CHECKING:
     from . import noise
+    from ._each.fits import Fits
     from ._fit import fit
+    from ._fit_each import fit_each
     from ._fit_residuals import fit_residuals
     from ._function import function
     from ._load import load

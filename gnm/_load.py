@@ -1,12 +1,14 @@
-"""`gnm.load`: a Posterior from a file."""
+"""`gnm.load`: a result from a file."""
 
+from ._each import file
+from ._each.fits import Fits
 from ._files.run_file import load_record
 from ._results.posterior import Posterior
 from ._types import PathLike
 
 
-def load(path: PathLike) -> Posterior:
-    """Open a file that `Posterior.save` or ``checkpoint=`` wrote, during the run too.
+def load(path: PathLike) -> Posterior | Fits:
+    """Open a file that `Posterior.save`, `Fits.save` or ``checkpoint=`` wrote, during the run too.
 
     It needs no model and runs no code. A file that is damaged, foreign or of a newer format
     raises `ValueError`.
@@ -19,4 +21,4 @@ def load(path: PathLike) -> Posterior:
     >>> gnm.load(path).converged
     True
     """
-    return Posterior(load_record(path))
+    return Fits(file.read(path)) if file.holds_fits(path) else Posterior(load_record(path))

@@ -1,12 +1,15 @@
 """Warnings that point at the caller's line, and notes on the caller's exceptions."""
 
+import contextlib
 import inspect
 import os
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextvars import ContextVar
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_silent = ContextVar("silent", default=False)
 
 
 class ConvergenceWarning(UserWarning):
@@ -24,8 +27,20 @@ class ConvergenceWarning(UserWarning):
     __module__ = "gnm"
 
 
+@contextlib.contextmanager
+def silenced(silent: bool = True) -> Iterator[None]:
+    """Drop gnm's own warnings. Unlike `warnings.catch_warnings`, it holds for this thread alone."""
+    token = _silent.set(silent)
+    try:
+        yield
+    finally:
+        _silent.reset(token)
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the first frame outside the package, however deep the call is."""
+    if _silent.get():
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

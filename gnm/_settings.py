@@ -128,6 +128,30 @@ class Settings:
     # A mode with this share of the mass is on the top, and is named in the summary's first line.
     mixed_share: float = 0.01
 
+    # fit_each
+    # All the fits of a chunk screen so many points. Each descends from its guess and from the best
+    # few, for so many iterations at most, and keeps so many optima within this log mass of its
+    # best.
+    each_screened: int = 1024
+    each_starts: int = 4
+    each_iterations: int = 40
+    each_modes: int = 4
+    each_slight: float = 9.0
+    # The trials of each round, as a multiple of `ess`, and the terms that are then fitted to them.
+    # The first passes where the posterior is nearly Gaussian. The last costs as much as `fit` does.
+    each_rounds: tuple[tuple[int, int], ...] = ((2, 2), (3, 4), (6, 6), (12, 8), (24, 8), (48, 0))
+    # The share of the trials that go to wide terms, and find what the others miss.
+    each_broad: float = 0.1
+    # With this share of its weight past half the default prior's top, a fit may have an open end.
+    each_open: float = 0.005
+    # The chance of each test that calls a right fit poor. A million fits need it to be small.
+    each_poor: float = 1e-4
+    # The ordinary engine gets so many calls for a fit. It gets `each_budget` for the whole grid,
+    # and `each_extra` for each of its fits, which takes about as long as the fast path.
+    each_calls: int = 40_000
+    each_budget: int = 400_000
+    each_extra: int = 40
+
     # Approximation
     # A wide Student-t with these degrees of freedom, scale and share bounds p / q beyond the
     # points of each component.

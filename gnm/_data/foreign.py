@@ -28,6 +28,10 @@ def is_lmfit_parameters(value: Any) -> bool:
     return isinstance(value, Mapping) and hasattr(value, "update_constraints")
 
 
+def is_model(f: Any) -> bool:
+    return _is_lmfit_model(f) or _is_astropy_model(f)
+
+
 def _is_lmfit_model(f: Any) -> bool:
     return hasattr(f, "make_params") and hasattr(f, "independent_vars")
 

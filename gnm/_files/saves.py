@@ -20,6 +20,7 @@ from .writer import Frames, Writer
 _SPARE = 2**22  # bytes of outdated saves that are not worth a rewrite
 _OTHER_KIND = {
     "run": "holds a Posterior, not a sampler's chain: open it with gnm.load",
+    "fits": "holds the maps of fit_each: open it with gnm.load",
     "sampler": "holds a sampler's chain, not a Posterior: open it with sampler.load",
 }
 

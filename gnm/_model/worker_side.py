@@ -11,7 +11,7 @@ import sys
 import threading
 import time
 import traceback
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -93,6 +93,10 @@ def gnm_task(
     finally:
         with contextlib.suppress(Exception):  # a worker that is killed would lose what it printed
             sys.stdout.flush()
+
+
+def gnm_call(token: str, payload: bytes, task: Any, *arguments: Any) -> Any:
+    return task(_function(token, payload), *arguments)
 
 
 def _function(token: str, payload: bytes | None) -> Function | None:

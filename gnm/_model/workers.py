@@ -31,7 +31,7 @@ from .._messages import add_note
 from .._types import Array
 from .functions import Function, Output
 from .model import Model
-from .worker_side import Done, Missing, Raised, evaluate, gnm_task, install, start_local
+from .worker_side import Done, Missing, Raised, evaluate, gnm_call, gnm_task, install, start_local
 
 _TASK_SECONDS = 0.25  # longer tasks balance the load badly and lose more when they are killed
 _SHORTEST_TASK_SECONDS = 0.005  # shorter ones are mostly overhead
@@ -100,6 +100,19 @@ class WorkerPool:
         )
         executor.submit(int)  # starts them, while this process imports its optimiser
         return executor
+
+    @property
+    def size(self) -> int:
+        return self._size or _ASSUMED_SIZE
+
+    def submit(self, task: Callable[..., Any], *arguments: Any) -> Future[Any]:
+        """`task(function, *arguments)`, on a worker's own copy of the function."""
+        if self._threads:
+            future = self._executor.submit(task, self._function, *arguments)
+        else:
+            future = self._executor.submit(gnm_call, self._token, self._payload, task, *arguments)
+        self._running = {own: 0 for own in [*self._running, future] if not own.done()}
+        return future
 
     def close(self) -> None:
         """Idle workers end by themselves, and so flush what they have printed."""

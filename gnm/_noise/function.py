@@ -6,6 +6,7 @@ it is estimated from the first two derivatives.
 
 from __future__ import annotations
 
+import contextlib
 import inspect
 from typing import Any
 
@@ -118,6 +119,23 @@ class NoiseFunction(Noise):
 
     def guess(self, name: str, y: Array, mu: Array, sigma: Array) -> float:
         return self.suggested.get(name, 1.0)
+
+    def log_density(self, y: Array, *channels: Array) -> Array:
+        """For whole batches, which `check_batches` must have allowed."""
+        return np.asarray(self.given(y.copy(), *channels), float)
+
+    def check_batches(self, mu: Array, values: Array) -> None:
+        """Refuse a function that gives other terms for the curves mu (k, m) together."""
+        y, columns = self.whole_y, np.multiply.outer(values, np.ones((1, len(mu), 1)))
+        with contextlib.suppress(Exception):
+            alone = [self.call(y, own, list(values)) for own in mu]
+            together = self.log_density(y[None, None], mu[None], *columns)[0]
+            if np.allclose(together, alone, equal_nan=True):
+                return
+        raise ValueError(
+            "fit_each gives a noise function many curves at once, with its parameters as arrays, "
+            "so it must work on each number by itself"
+        )
 
     def call(self, y: Array, mu: Array, values: list[Any]) -> Array:
         """The function at one point, with its result checked."""

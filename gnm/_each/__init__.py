@@ -1,0 +1,1 @@
+"""`fit_each`: many independent fits of one model, advanced together."""

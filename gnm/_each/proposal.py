@@ -1,0 +1,131 @@
+"""A mixture of Student-t distributions for each fit, from which its trials are drawn."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._settings import SETTINGS
+from .._types import Array
+from .density import Density
+from .search import Optima, covariance, log_masses, positive_definite
+
+_DOF, _RESAMPLED, _ITERATIONS = 6.0, 320, 5
+
+
+class Mixture(NamedTuple):
+    weights: Array  # (fits, K)
+    means: Array  # (fits, K, n)
+    roots: Array  # (fits, K, n, n) lower triangular
+
+    @classmethod
+    def of(cls, weights: Array, means: Array, covariances: Array) -> Mixture:
+        unit, scale = positive_definite(covariances)
+        return cls(weights, means, scale[..., None] * np.linalg.cholesky(unit + 1e-8 * _eye(unit)))
+
+    def rows(self, rows: Array) -> Mixture:
+        return Mixture(*(part[rows] for part in self))
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        """(fits, n, count). The fits share their random numbers, in other orders and signs."""
+        fits, terms, n = self.means.shape
+        z = rng.standard_normal((n, count)) * np.sqrt(_DOF / rng.chisquare(_DOF, count))
+        roots = self.roots * rng.choice([-1.0, 1.0], (fits, 1, 1, n))
+        shares = (np.arange(count) + rng.random((fits, 1))) / count
+        points, ends = roots[:, 0] @ z + self.means[:, 0, :, None], self.weights.cumsum(axis=1)
+        for i in range(1, terms):  # each term takes a run of trials, so its share is exact
+            first = int(np.clip(ends[:, i - 1].min() * count - 1, 0, count))
+            own = roots[:, i] @ z[:, first:] + self.means[:, i, :, None]
+            np.copyto(
+                points[..., first:], own, where=(shares[:, first:] > ends[:, [i - 1]])[:, None]
+            )
+        return points
+
+    def terms(self, points: Array) -> Array:
+        """(fits, K, k), less a constant for each fit. It is in single precision."""
+        inverses, n = np.linalg.inv(self.roots), points.shape[1]
+        origin, first = self.means[:, :1], self.roots[:, :1]
+        white = (inverses[:, 0] @ (points - origin.transpose(0, 2, 1))).astype(np.float32)
+        offsets = (inverses @ (self.means - origin)[..., None]).astype(np.float32)
+        z = (maps := inverses @ first).astype(np.float32) @ white[:, None]
+        z -= offsets
+        heights = self.weights * np.abs(maps.diagonal(axis1=2, axis2=3).prod(axis=2))
+        found = np.log1p(np.einsum("pcik,pcik->pck", z, z) / np.float32(_DOF))
+        found *= np.float32(-(_DOF + n) / 2)
+        return found + np.log(heights).astype(np.float32)[..., None]
+
+    def log_density(self, points: Array) -> Array:
+        terms = self.terms(points)
+        top = terms.max(axis=1)
+        return top + np.log(np.exp(np.maximum(terms - top[:, None], -30)).sum(axis=1))
+
+
+def _eye(matrices: Array) -> Array:
+    return np.eye(matrices.shape[-1])
+
+
+def joined(*parts: tuple[float, Mixture]) -> Mixture:
+    """With these shares. A term that no fit uses is left out."""
+    weights = np.hstack([s * own.weights / own.weights.sum(1, keepdims=True) for s, own in parts])
+    means, roots = (np.concatenate([own[i] for _, own in parts], axis=1) for i in (1, 2))
+    used = weights.any(axis=0)
+    return Mixture(weights[:, used] / weights.sum(1, keepdims=True), means[:, used], roots[:, used])
+
+
+def at_optima(optima: Optima, copies: Array) -> Mixture:
+    """The Gauss-Newton Gaussians, the heaviest first. A light one gets more than its share."""
+    masses = np.where(copies, -np.inf, log_masses(optima))
+    order = np.argsort(-masses, axis=1)
+    masses, optima = np.take_along_axis(masses, order, 1), optima.slots(order)
+    weights = np.exp(masses - masses[:, :1]) + 0.05 * (masses > -np.inf)
+    return Mixture.of(np.nan_to_num(weights), optima.v, covariance(optima.H))
+
+
+def broad(density: Density, main: Mixture) -> Mixture:
+    """The first term made wider, and the prior, or a still wider term where that is improper."""
+    prior, bounded = density.plan.prior, density.has_low & density.has_high
+    mean, root = main.means[:, 0], main.roots[:, 0]
+    sd = np.where(bounded, 1.6, np.where(density.periods > 0, density.periods, prior.widths()) / 3)
+    proper = np.isfinite(sd) & (bounded | ~(density.has_low | density.has_high))
+    sd = np.where(proper, sd, 5 * np.linalg.norm(root, axis=2))
+    centre = np.where(proper & (density.periods == 0), np.where(bounded, 0, prior.mean), mean)
+    roots = np.stack([SETTINGS.tail_scale * root, sd[..., None] * _eye(root)], axis=1)
+    return Mixture(np.ones((len(mean), 2)), np.stack([mean, centre], axis=1), roots)
+
+
+def fitted(
+    rng: np.random.Generator, points: Array, weights: Array, terms: int, last: Mixture
+) -> Mixture:
+    """By expectation-maximisation, on a resample of the points in which none weighs too much."""
+    fits, n, k = points.shape
+    cap = np.partition(weights, k - 4 * n - 8, axis=1)[:, [k - 4 * n - 8]]
+    few = 1 / np.square(weights).sum(axis=1, keepdims=True) < 4 * n + 8
+    weights = np.where(few, np.minimum(weights, cap), weights) + 1e-300
+    ends = (weights / weights.sum(axis=1, keepdims=True)).cumsum(axis=1) + np.arange(fits)[:, None]
+    marks = (np.arange(_RESAMPLED) + rng.random()) / _RESAMPLED + np.arange(fits)[:, None]
+    picks = np.searchsorted(ends.ravel(), marks) - k * np.arange(fits)[:, None]
+    sample = np.take_along_axis(points, picks.clip(0, k - 1)[:, None], axis=2)
+    centre = sample.mean(axis=2, keepdims=True)
+    sample = sample - centre
+    known = last.roots[:, 0] @ last.roots[:, 0].transpose(0, 2, 1)
+    whole = sample @ sample.transpose(0, 2, 1) / _RESAMPLED + 1e-4 * known
+    root = Mixture.of(weights, centre, whole).roots
+    white = np.linalg.inv(root) @ sample
+    # Begin with slices across the direction in which the sample is least Gaussian.
+    squares = np.square(white).sum(axis=1, keepdims=True)
+    direction = np.linalg.eigh((white * squares) @ white.transpose(0, 2, 1))[1][:, :, -1]
+    along = np.einsum("pi,pik->pk", direction, white).argsort(axis=1).argsort(axis=1)
+    shares = (along[:, None] * terms // _RESAMPLED == np.arange(terms)[:, None]).astype(float)
+    for left in range(_ITERATIONS, -1, -1):
+        counts = shares.sum(axis=2) + 1e-3
+        means = shares @ white.transpose(0, 2, 1) / counts[..., None]
+        offsets = white[:, None] - means[..., None]
+        scatter = (offsets * shares[:, :, None]) @ offsets.swapaxes(2, 3) + 0.5 * np.eye(n)
+        found = Mixture.of(counts, means, scatter / (counts[..., None, None] + 0.5))
+        if left:
+            log_shares = found.terms(white)
+            shares = np.exp(log_shares - log_shares.max(axis=1, keepdims=True)).astype(float)
+            shares /= shares.sum(axis=1, keepdims=True)
+    means = (root @ found.means.transpose(0, 2, 1) + centre).transpose(0, 2, 1)
+    return Mixture(counts + 0.03 * _RESAMPLED, means, root[:, None] @ found.roots)

@@ -1,0 +1,137 @@
+"""Importance sampling of every fit of a chunk, in rounds.
+
+Each round draws fresh trials from a frozen proposal, and only a round that passes is reported. One
+that fails refits the proposal, and descends from its heaviest trial in case that is a missed mode.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._settings import SETTINGS
+from .._types import Array
+from . import proposal, search
+from .density import Density
+from .proposal import Mixture
+from .search import Optima
+from .table import Status, Table
+
+_BATCH = 2**17  # trials that are held at once
+_WITNESSES = 4  # the heaviest trials of each round, which later proposals must cover
+
+
+class _Fits(NamedTuple):
+    """Those that go on to a further round."""
+
+    rows: Array
+    optima: Optima
+    learnt: Mixture | None
+    witnesses: Array  # (fits, n + 1, k): v, and the log density
+
+
+def sample(rng: np.random.Generator, density: Density, rows: Array, table: Table) -> None:
+    """Fill the table for these rows. A fit that it cannot vouch for stays unconverged."""
+    found = search.descend(density, rows, search.starts(rng, density, rows))
+    alive = (found.log_p > -np.inf).any(axis=1)
+    if not len(rows := rows[alive]):
+        return
+    optima = search.distinct(found.rows(alive), density.periods)
+    fits: _Fits | None = _Fits(rows, optima, None, np.zeros((len(rows), density.n + 1, 0)))
+    for multiple, terms in SETTINGS.each_rounds:
+        if fits is None:
+            return
+        count = int(multiple * max(density.plan.call.ess, 150))
+        fits = _round(rng, density, fits, count, terms, table)
+
+
+def _round(
+    rng: np.random.Generator, density: Density, fits: _Fits, count: int, terms: int, table: Table
+) -> _Fits | None:
+    """`terms` is for the proposals of the next round; there is none if it is zero."""
+    rows, optima, learnt, witnesses = fits
+    best, copies = search.polish(density, rows, optima)
+    laplace, share = proposal.at_optima(optima, copies), SETTINGS.each_broad
+    wide = proposal.broad(density, laplace)
+    parts = [(1 - share, laplace)] if learnt is None else [(0.88 - share, learnt), (0.12, laplace)]
+    order = np.argsort(np.count_nonzero(laplace.weights, axis=1), kind="stable")
+    failed = []
+    for batch in np.array_split(order, -(-len(order) * count // max(_BATCH, count))):
+        q = proposal.joined(*((s, part.rows(batch)) for s, part in [*parts, (share, wide)]))
+        own, v, first = rows[batch], q.draw(rng, count), laplace.rows(batch)
+        found = density(own, v)
+        log_p = found.log_p + found.log_slope
+        every = np.concatenate([v, witnesses[batch, :-1]], axis=2)
+        log_w = np.hstack([log_p, witnesses[batch, -1]]) - q.log_density(every)
+        labels = _labels(density, optima.rows(batch), every)
+        excluded = np.take_along_axis(copies[batch], labels, 1)
+        if density.periods.any():  # keep one turn, about the best fit
+            turns = np.abs(every - first.means[:, 0, :, None]) / density.periods[:, None]
+            excluded |= (turns[:, density.periods > 0] > 0.5).any(axis=1)
+        log_w = np.where(excluded | np.isnan(log_w), -np.inf, log_w)
+        weights = np.nan_to_num(np.exp(log_w - log_w[:, :count].max(axis=1, keepdims=True)))
+        weights /= weights[:, :count].sum(axis=1, keepdims=True) + 1e-300
+        heaviest, weights = weights.max(axis=1), weights[:, :count]
+        ess, wanted = 1 / (np.square(weights).sum(axis=1) + 1e-300), density.plan.call.ess
+        far, outside = _far(density, own, v, first, best[batch])
+        is_open = ((weights * far).sum(axis=1) > SETTINGS.each_open) & (ess > 20)
+        passed = (ess >= wanted) & (heaviest < 0.25 / np.sqrt(wanted)) & (heaviest > 0) & ~is_open
+        table.ess[own] = np.minimum(ess, count)
+        if len(done := np.flatnonzero(passed)):
+            kept = (weights * ~outside)[done]
+            several = _several(optima.rows(batch[done]), labels[done, :count], kept, density)
+            table.status[own[done]] = np.where(several, Status.MODES, Status.CONVERGED)
+            scale = density.draw_scale(rng, own[done], found.squares[done])
+            table.summarise(own[done], found.x[done], kept, scale)
+        if terms and len(again := np.flatnonzero(~passed & ~is_open & (heaviest > 0))):
+            heavy = np.argpartition(-weights[again], range(_WITNESSES), axis=1)[
+                :, None, :_WITNESSES
+            ]
+            seen = np.take_along_axis(np.hstack([v, log_p[:, None]])[again], heavy, axis=2)
+            refit = proposal.fitted(rng, v[again], weights[again], terms, first.rows(again))
+            failed.append((batch[again], seen, *refit))
+    table.describe(rows, density.to_x(rows, density.to_w(rows, best[:, :, None])[0]))
+    if not failed:
+        return None
+    going, seen, *fitted = map(np.concatenate, zip(*failed, strict=True))
+    more = search.descend(density, rows[going], seen[:, :-1, :1])
+    both = Optima(*map(np.hstack, zip(optima.rows(going), more, strict=True)))
+    witnesses = np.concatenate([witnesses[going], seen], axis=2)
+    return _Fits(rows[going], search.distinct(both, density.periods), Mixture(*fitted), witnesses)
+
+
+def _labels(density: Density, optima: Optima, v: Array) -> Array:
+    """The slot (fits, k) of the optimum that each point is nearest to."""
+    labels, counts = np.zeros(v[:, 0].shape, int), (optima.log_p > -np.inf).sum(axis=1)
+    if len(some := np.flatnonzero(counts > 1)):
+        own = Optima(*(part[some, : counts.max()] for part in optima))
+        labels[some] = own.distances(v[some], density.periods).argmin(axis=1)
+    return labels
+
+
+def _several(optima: Optima, labels: Array, weights: Array, density: Density) -> Array:
+    """Whether two optima that lie far apart each have a real share of the weight."""
+    slots = np.arange(optima.v.shape[1])
+    heavy = np.transpose([(weights * (labels == i)).sum(axis=1) > 0.05 for i in slots])
+    apart = optima.distances(optima.v.transpose(0, 2, 1), density.periods)
+    apart = np.minimum(apart, apart.transpose(0, 2, 1)) > 16
+    return (apart & heavy[:, None] & heavy[:, :, None]).any(axis=(1, 2))
+
+
+def _far(
+    density: Density, rows: Array, v: Array, first: Mixture, best: Array
+) -> tuple[Array, Array]:
+    """Which trials lie past half the top of the default prior, and which past all of it."""
+    shares = np.zeros(v[:, 0].shape)
+    if density.defaulted.any():
+        centre = density.to_w(rows, best[:, :, None])[0]
+        log_slope = density.to_w(rows, first.means[:, 0, :, None])[1]
+        sd = np.linalg.norm(first.roots[:, 0], axis=2, keepdims=True) * np.exp(log_slope)
+        reach = np.clip(
+            SETTINGS.top_sizes * np.abs(centre), SETTINGS.top_sds * sd, SETTINGS.widest_top * sd
+        )
+        # A parameter that is this loose needs the profiles of the ordinary engine.
+        reach = np.where(sd > 1e3 * density.plan.region.sizes()[:, None], 0, reach)
+        shares = (np.abs(density.to_w(rows, v)[0] - centre) / reach)[:, density.defaulted].max(1)
+    return ~(shares < 0.5), ~(shares < 1)
