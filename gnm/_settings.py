@@ -137,6 +137,8 @@ class Settings:
     each_iterations: int = 40
     each_modes: int = 4
     each_slight: float = 9.0
+    # A fit that fails the first round follows its ridge for so many strides to each side.
+    each_strides: int = 6
     # The trials of each round, as a multiple of `ess`, and the terms that are then fitted to them.
     # The first passes where the posterior is nearly Gaussian. The last costs as much as `fit` does.
     each_rounds: tuple[tuple[int, int], ...] = ((2, 2), (3, 4), (6, 6), (12, 8), (24, 8), (48, 0))

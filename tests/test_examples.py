@@ -199,3 +199,10 @@ def test_the_defaults_run_cleanly_with_no_display(name, tmp_path):
     result = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert result.returncode == 0 and "Warning" not in result.stderr, result.stderr
     assert_picture(tmp_path / f"{name}.png")
+
+
+@pytest.mark.slow
+def test_lifetime_image(run):
+    covered = float(re.search(r"cover (.*)% of", run("lifetime_image"))[1]) / 100
+    assert abs(covered - 0.95) < 4 * np.sqrt(0.95 * 0.05 / 900)
+    assert_picture("lifetime_image.png")

@@ -90,19 +90,17 @@ class Density:
         return found
 
     def to_w(self, rows: Array, v: Array) -> tuple[Array, Array]:
-        """w, and the log of its slope by each v."""
-        w, log_slope = v.copy(), np.zeros(v.shape)
+        """w, and its slope by v."""
+        w, slopes = v.copy(), np.ones(v.shape)
         for j in np.flatnonzero(self.has_low | self.has_high):
-            low, high, own = self.low[rows, j, None], self.high[rows, j, None], v[:, j]
+            low, high, size = self.low[rows, j, None], self.high[rows, j, None], np.exp(v[:, j])
             if self.has_low[j] and self.has_high[j]:
-                size = np.abs(own)
-                near = (small := np.exp(-size)) / (1 + small) * (high - low)
-                w[:, j] = np.where(own < 0, low + near, high - near)
-                log_slope[:, j] = np.log(high - low) - size - 2 * np.log1p(small)
+                size *= (high - low) / (total := 1 + size)
+                slopes[:, j] = size / total
             else:
-                w[:, j] = low + np.exp(own) if self.has_low[j] else high - np.exp(own)
-                log_slope[:, j] = own
-        return w, log_slope
+                slopes[:, j] = size
+            w[:, j] = np.fmin(low + size, high) if self.has_low[j] else high - size
+        return w, slopes
 
     def to_v(self, rows: Array, w: Array) -> Array:
         """A point on or past a bound goes a little way inside."""
@@ -146,7 +144,7 @@ class Density:
 
     def __call__(self, rows: Array, v: Array, kept: list[Array] | None = None) -> Evaluated:
         """The predictions go into `kept`, a block of fits at a time."""
-        w, log_slope = self.to_w(rows, v)
+        w, slopes = self.to_w(rows, v)
         x, (mean, root) = self.to_x(rows, w), self.plan.prior.gaussian
         log_p, squares = np.zeros((2, len(v), v.shape[2]))
         step = max(1, _BLOCK // (v.shape[2] * self.m))
@@ -168,8 +166,10 @@ class Density:
             log_p -= np.square(root @ (w - mean[:, None])).sum(axis=1) / 2
         for j, common, scales in self._own_scales:
             log_p += np.log((common**2 + x[:, j] ** 2) / (scales[rows, None] ** 2 + x[:, j] ** 2))
+        log_slope = np.log(slopes.prod(axis=1))
+        defined = log_p + log_slope < np.inf
         return Evaluated(
-            np.where(log_p < np.inf, log_p, -np.inf), log_slope.sum(axis=1), x, squares
+            np.where(defined, log_p, -np.inf), np.where(defined, log_slope, 0), x, squares
         )
 
     def draw_scale(self, rng: np.random.Generator, rows: Array, squares: Array) -> Array | None:
@@ -204,7 +204,7 @@ class Density:
         points = v[:, :, None] + steps[:, :, None] * np.eye(self.n, self.n + 1, 1)
         found = self(rows, points, kept := list[Array]())
         mu = np.concatenate(kept)
-        log_p = found.log_p + mass * found.log_slope
+        log_p = found.log_p + found.log_slope if mass else found.log_p
         channels = self.channels(rows, found.x, mu)
         first = [own[:, :1] if np.ndim(own) == 3 else own for own in channels]
         H = np.zeros((len(v), self.n, self.n))
@@ -214,7 +214,7 @@ class Density:
                 J = (own[:, 1:] - own[:, :1]) * np.sqrt(weight)
                 H += J @ J.transpose(0, 2, 1)
         H /= steps[:, :, None] * steps[:, None]
-        slopes, root = np.exp(self.to_w(rows, v[:, :, None])[1]), self.plan.prior.gaussian.root
+        slopes, root = self.to_w(rows, v[:, :, None])[1], self.plan.prior.gaussian.root
         H += slopes * (root.T @ root) * slopes.transpose(0, 2, 1)
         # A flat prior between two bounds is logistic in v. Beside one bound, this limits the step.
         share = 2 * slopes[:, :, 0] / (self.high - self.low)[rows]

@@ -13,6 +13,7 @@ import numpy as np
 from .._data.signature import argument_names
 from .._density.priors import Prior
 from .._messages import add_note, listing, silenced
+from .._model.functions import OutsideDomain
 from .._noise.function import NoiseFunction
 from .._noise.noise import Noise
 from .._problem.curve import Curve
@@ -110,11 +111,9 @@ class Plan:
             return curve.data.of_kept(
                 curve.values(points, curve.x, curve.data.called_shape, [])[1], 1
             )
-        except Exception as error:
-            if not isinstance(error.__cause__ or error, ValueError | ArithmeticError):
-                raise
-        if len(points) == 1:
-            return np.full((1, len(curve.data.kept)), np.nan)
+        except (OutsideDomain, OverflowError):  # at some point of a batch
+            if len(points) == 1:
+                return np.full((1, len(curve.data.kept)), np.nan)
         return np.vstack([self.curves(half) for half in np.array_split(points, 2)])
 
     def derived(self, values: dict[str, Any]) -> list[Array]:

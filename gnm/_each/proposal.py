@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from .density import Density
 from .search import Optima, covariance, log_masses, positive_definite
 
 _DOF, _RESAMPLED, _ITERATIONS = 6.0, 320, 5
+_FEATURES = (4, 10, 14)  # of one, two and three axes
 
 
 class Mixture(NamedTuple):
@@ -35,7 +36,7 @@ class Mixture(NamedTuple):
         shares = (np.arange(count) + rng.random((fits, 1))) / count
         points, ends = roots[:, 0] @ z + self.means[:, 0, :, None], self.weights.cumsum(axis=1)
         for i in range(1, terms):  # each term takes a run of trials, so its share is exact
-            first = int(np.clip(ends[:, i - 1].min() * count - 1, 0, count))
+            first = int(np.clip(np.nan_to_num(ends[:, i - 1]).min() * count - 1, 0, count))
             own = roots[:, i] @ z[:, first:] + self.means[:, i, :, None]
             np.copyto(
                 points[..., first:], own, where=(shares[:, first:] > ends[:, [i - 1]])[:, None]
@@ -43,7 +44,7 @@ class Mixture(NamedTuple):
         return points
 
     def terms(self, points: Array) -> Array:
-        """(fits, K, k), less a constant for each fit. It is in single precision."""
+        """(fits, K, k), in single precision, and in the first term's units."""
         inverses, n = np.linalg.inv(self.roots), points.shape[1]
         origin, first = self.means[:, :1], self.roots[:, :1]
         white = (inverses[:, 0] @ (points - origin.transpose(0, 2, 1))).astype(np.float32)
@@ -58,7 +59,66 @@ class Mixture(NamedTuple):
     def log_density(self, points: Array) -> Array:
         terms = self.terms(points)
         top = terms.max(axis=1)
-        return top + np.log(np.exp(np.maximum(terms - top[:, None], -30)).sum(axis=1))
+        unit = np.log(self.roots[:, 0].diagonal(axis1=1, axis2=2)).sum(axis=1, keepdims=True)
+        return top + np.log(np.exp(np.maximum(terms - top[:, None], -30)).sum(axis=1)) - unit
+
+
+class Bent(NamedTuple):
+    """A mixture in coordinates that straighten a ridge.
+
+    u has the principal axes, loosest first. Each is less a polynomial in the first few before it.
+    """
+
+    centre: Array  # (fits, n, 1)
+    axes: Array  # (fits, n, n)
+    coefficients: Array  # (fits, n, features)
+    weights: Array
+    means: Array
+    roots: Array
+
+    def rows(self, rows: Array) -> Bent:
+        return Bent(*(part[rows] for part in self))
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        u = Mixture(*self[3:]).draw(rng, count)
+        for j in range(1, min(u.shape[1], len(_FEATURES) + 1)):
+            later = slice(j, None if j == len(_FEATURES) else j + 1)
+            u[:, later] += self.coefficients[:, later, : _FEATURES[j - 1]] @ _features(u[:, :j])
+        return self.centre + self.axes @ u
+
+    def log_density(self, points: Array) -> Array:
+        u = np.linalg.inv(self.axes) @ (points - self.centre)
+        u -= self.coefficients @ _features(u[:, : max(u.shape[1] - 1, 1)])
+        return Mixture(*self[3:]).log_density(u) - np.linalg.slogdet(self.axes)[1][:, None]
+
+
+def _features(u: Array) -> Array:
+    """Powers of up to three axes, which level off beyond the sample."""
+    a, *more = np.clip(u[:, :3], -3.5, 3.5).transpose(1, 0, 2)
+    found = [np.ones(a.shape), a, aa := a * a, aa * a]
+    for b in more[:1]:
+        found += [b, a * b, bb := b * b, aa * b, a * bb, bb * b]
+    for c in more[1:]:
+        found += [c, a * c, more[0] * c, c * c]
+    return np.stack(found, axis=1)
+
+
+class Proposal(NamedTuple):
+    plain: Mixture
+    bent: Bent | None
+    share: float  # of the trials that `bent` makes
+
+    def draw(self, rng: np.random.Generator, count: int) -> Array:
+        if self.bent is None:
+            return self.plain.draw(rng, count)
+        own = round(self.share * count)
+        return np.dstack([self.bent.draw(rng, own), self.plain.draw(rng, count - own)])
+
+    def log_density(self, points: Array) -> Array:
+        plain = self.plain.log_density(points)
+        if self.bent is None:
+            return plain
+        return np.logaddexp(plain + np.log(1 / self.share - 1), self.bent.log_density(points))
 
 
 def _eye(matrices: Array) -> Array:
@@ -73,13 +133,14 @@ def joined(*parts: tuple[float, Mixture]) -> Mixture:
     return Mixture(weights[:, used] / weights.sum(1, keepdims=True), means[:, used], roots[:, used])
 
 
-def at_optima(optima: Optima, copies: Array) -> Mixture:
+def at_optima(optima: Optima, copies: Any = False) -> Mixture:
     """The Gauss-Newton Gaussians, the heaviest first. A light one gets more than its share."""
     masses = np.where(copies, -np.inf, log_masses(optima))
     order = np.argsort(-masses, axis=1)
     masses, optima = np.take_along_axis(masses, order, 1), optima.slots(order)
-    weights = np.exp(masses - masses[:, :1]) + 0.05 * (masses > -np.inf)
-    return Mixture.of(np.nan_to_num(weights), optima.v, covariance(optima.H))
+    weights = np.nan_to_num(np.exp(masses - masses[:, :1])) + 0.05 * (masses > -np.inf)
+    weights[:, 0] = 1
+    return Mixture.of(weights, optima.v, covariance(optima.H))
 
 
 def broad(density: Density, main: Mixture) -> Mixture:
@@ -94,23 +155,41 @@ def broad(density: Density, main: Mixture) -> Mixture:
     return Mixture(np.ones((len(mean), 2)), np.stack([mean, centre], axis=1), roots)
 
 
-def fitted(
-    rng: np.random.Generator, points: Array, weights: Array, terms: int, last: Mixture
-) -> Mixture:
-    """By expectation-maximisation, on a resample of the points in which none weighs too much."""
+def _tempered(weights: Array, wanted: float) -> Array:
+    """To about the highest power, up to one, at which their effective size is that wanted."""
+    weights, logs = weights.copy(), np.log(weights + 1e-300)
+    rows = np.arange(len(weights))
+    for power in 0.6 ** np.arange(1, 14):
+        own = weights[rows]
+        if not len(rows := rows[own.sum(axis=1) ** 2 < wanted * np.square(own).sum(axis=1)]):
+            break
+        weights[rows] = np.exp(power * logs[rows])
+    return weights
+
+
+def fitted(rng: np.random.Generator, points: Array, weights: Array, terms: int) -> Bent:
+    """By regression and expectation-maximisation, on a resample of the points."""
     fits, n, k = points.shape
-    cap = np.partition(weights, k - 4 * n - 8, axis=1)[:, [k - 4 * n - 8]]
-    few = 1 / np.square(weights).sum(axis=1, keepdims=True) < 4 * n + 8
-    weights = np.where(few, np.minimum(weights, cap), weights) + 1e-300
+    weights = _tempered(weights, 6 * n + 12)
     ends = (weights / weights.sum(axis=1, keepdims=True)).cumsum(axis=1) + np.arange(fits)[:, None]
     marks = (np.arange(_RESAMPLED) + rng.random()) / _RESAMPLED + np.arange(fits)[:, None]
     picks = np.searchsorted(ends.ravel(), marks) - k * np.arange(fits)[:, None]
     sample = np.take_along_axis(points, picks.clip(0, k - 1)[:, None], axis=2)
     centre = sample.mean(axis=2, keepdims=True)
     sample = sample - centre
-    known = last.roots[:, 0] @ last.roots[:, 0].transpose(0, 2, 1)
-    whole = sample @ sample.transpose(0, 2, 1) / _RESAMPLED + 1e-4 * known
-    root = Mixture.of(weights, centre, whole).roots
+    unit, scale = positive_definite(sample @ sample.transpose(0, 2, 1) / _RESAMPLED)
+    values, vectors = np.linalg.eigh(unit)
+    axes = (scale[..., None] * vectors * np.sqrt(np.maximum(values, 1e-12))[:, None])[..., ::-1]
+    u = np.linalg.inv(axes) @ sample
+    features = _features(u[:, : max(n - 1, 1)])
+    gram = features @ features.transpose(0, 2, 1) + np.eye(features.shape[1])
+    products, coefficients = features @ u.transpose(0, 2, 1), np.zeros((fits, n, gram.shape[1]))
+    for j in range(1, n):
+        used = _FEATURES[min(j, len(_FEATURES)) - 1]
+        own = np.linalg.solve(gram[:, :used, :used], products[:, :used, [j]])
+        coefficients[:, j, :used] = own[..., 0]
+    sample = u - coefficients @ features
+    root = Mixture.of(weights, centre, sample @ sample.transpose(0, 2, 1) / _RESAMPLED).roots
     white = np.linalg.inv(root) @ sample
     # Begin with slices across the direction in which the sample is least Gaussian.
     squares = np.square(white).sum(axis=1, keepdims=True)
@@ -127,5 +206,6 @@ def fitted(
             log_shares = found.terms(white)
             shares = np.exp(log_shares - log_shares.max(axis=1, keepdims=True)).astype(float)
             shares /= shares.sum(axis=1, keepdims=True)
-    means = (root @ found.means.transpose(0, 2, 1) + centre).transpose(0, 2, 1)
-    return Mixture(counts + 0.03 * _RESAMPLED, means, root[:, None] @ found.roots)
+    means, shares = found.means @ root.transpose(0, 2, 1), counts / _RESAMPLED + 0.03
+    shares /= shares.sum(axis=1, keepdims=True)
+    return Bent(centre, axes, coefficients, shares, means, root[:, None] @ found.roots)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import queue
 import sys
 from collections.abc import Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import replace
 from typing import Any
 
@@ -17,7 +17,7 @@ from .._files.writer import Writer
 from .._model.workers import WorkerPool
 from .._problem.options import Options
 from . import file
-from .chunk import Done, fit_chunk
+from .chunk import fit_chunk
 from .density import Density
 from .grid import Chunk, Grid
 from .plan import Plan
@@ -75,15 +75,15 @@ def _results(plan: Plan, chunks: Iterator[Chunk], total: int, options: Options) 
         yield from (fit_chunk(plan, chunk, len(chunk.y) / total) for chunk in chunks)
         return
     with contextlib.closing(WorkerPool(plan, options.executor, options.workers)) as pool:  # type: ignore
-        running: set[Future[Done]] = set()
+        finished, running = queue.SimpleQueue[Any](), 0
         while True:
-            while len(running) < 2 * pool.size and (chunk := next(chunks, None)) is not None:
-                running.add(pool.submit(fit_chunk, chunk, len(chunk.y) / total))
+            while running < 2 * pool.size and (chunk := next(chunks, None)) is not None:
+                pool.submit(fit_chunk, chunk, len(chunk.y) / total).add_done_callback(finished.put)
+                running += 1
             if not running:
                 return
-            finished, running = wait(running, return_when=FIRST_COMPLETED)
-            for future in sorted(finished, key=lambda own: own.exception() is not None):
-                yield future.result()
+            yield finished.get().result()
+            running -= 1
 
 
 def _identity(plan: Plan, grid: Grid, template: Chunk, options: Options) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from .._settings import SETTINGS
 from .._types import Array
 from . import proposal, search
 from .density import Density
-from .proposal import Mixture
+from .proposal import Bent, Mixture, Proposal
 from .search import Optima
 from .table import Status, Table
 
@@ -27,18 +27,28 @@ class _Fits(NamedTuple):
 
     rows: Array
     optima: Optima
-    learnt: Mixture | None
+    ridge: Optima | None  # this and `learnt` are None in the first round
+    learnt: Bent | None
     witnesses: Array  # (fits, n + 1, k): v, and the log density
 
 
 def sample(rng: np.random.Generator, density: Density, rows: Array, table: Table) -> None:
     """Fill the table for these rows. A fit that it cannot vouch for stays unconverged."""
+    try:
+        _sample(rng, density, rows, table)
+    except np.linalg.LinAlgError:  # one fit's numbers have overflowed, which must not stop the rest
+        for half in np.array_split(rows, 2) if len(rows) > 1 else ():
+            if len(left := half[table.status[half] == Status.UNCONVERGED]):
+                sample(rng, density, left, table)
+
+
+def _sample(rng: np.random.Generator, density: Density, rows: Array, table: Table) -> None:
     found = search.descend(density, rows, search.starts(rng, density, rows))
     alive = (found.log_p > -np.inf).any(axis=1)
     if not len(rows := rows[alive]):
         return
     optima = search.distinct(found.rows(alive), density.periods)
-    fits: _Fits | None = _Fits(rows, optima, None, np.zeros((len(rows), density.n + 1, 0)))
+    fits: _Fits | None = _Fits(rows, optima, None, None, np.zeros((len(rows), density.n + 1, 0)))
     for multiple, terms in SETTINGS.each_rounds:
         if fits is None:
             return
@@ -50,15 +60,22 @@ def _round(
     rng: np.random.Generator, density: Density, fits: _Fits, count: int, terms: int, table: Table
 ) -> _Fits | None:
     """`terms` is for the proposals of the next round; there is none if it is zero."""
-    rows, optima, learnt, witnesses = fits
+    rows, optima, ridge, learnt, witnesses = fits
     best, copies = search.polish(density, rows, optima)
-    laplace, share = proposal.at_optima(optima, copies), SETTINGS.each_broad
-    wide = proposal.broad(density, laplace)
-    parts = [(1 - share, laplace)] if learnt is None else [(0.88 - share, learnt), (0.12, laplace)]
+    laplace = proposal.at_optima(optima, copies)
+    parts = [
+        (1 - SETTINGS.each_broad, laplace),
+        (SETTINGS.each_broad, proposal.broad(density, laplace)),
+    ]
+    if ridge is not None:
+        parts = [(0.25, laplace), (0.25, parts[1][1]), (0.5, proposal.at_optima(ridge))]
+    # The first fitted proposal has only the first round's trials to learn from.
+    share = 0.4 if witnesses.shape[2] <= _WITNESSES else 0.7
     order = np.argsort(np.count_nonzero(laplace.weights, axis=1), kind="stable")
     failed = []
     for batch in np.array_split(order, -(-len(order) * count // max(_BATCH, count))):
-        q = proposal.joined(*((s, part.rows(batch)) for s, part in [*parts, (share, wide)]))
+        plain = proposal.joined(*((weight, part.rows(batch)) for weight, part in parts))
+        q = Proposal(plain, learnt and learnt.rows(batch), share)
         own, v, first = rows[batch], q.draw(rng, count), laplace.rows(batch)
         found = density(own, v)
         log_p = found.log_p + found.log_slope
@@ -89,7 +106,7 @@ def _round(
                 :, None, :_WITNESSES
             ]
             seen = np.take_along_axis(np.hstack([v, log_p[:, None]])[again], heavy, axis=2)
-            refit = proposal.fitted(rng, v[again], weights[again], terms, first.rows(again))
+            refit = proposal.fitted(rng, v[again], weights[again], terms)
             failed.append((batch[again], seen, *refit))
     table.describe(rows, density.to_x(rows, density.to_w(rows, best[:, :, None])[0]))
     if not failed:
@@ -98,7 +115,9 @@ def _round(
     more = search.descend(density, rows[going], seen[:, :-1, :1])
     both = Optima(*map(np.hstack, zip(optima.rows(going), more, strict=True)))
     witnesses = np.concatenate([witnesses[going], seen], axis=2)
-    return _Fits(rows[going], search.distinct(both, density.periods), Mixture(*fitted), witnesses)
+    optima = search.distinct(both, density.periods)
+    ridge = search.along_ridge(density, rows[going], optima) if ridge is None else ridge.rows(going)
+    return _Fits(rows[going], optima, ridge, Bent(*fitted), witnesses)
 
 
 def _labels(density: Density, optima: Optima, v: Array) -> Array:
@@ -126,8 +145,8 @@ def _far(
     shares = np.zeros(v[:, 0].shape)
     if density.defaulted.any():
         centre = density.to_w(rows, best[:, :, None])[0]
-        log_slope = density.to_w(rows, first.means[:, 0, :, None])[1]
-        sd = np.linalg.norm(first.roots[:, 0], axis=2, keepdims=True) * np.exp(log_slope)
+        slopes = density.to_w(rows, first.means[:, 0, :, None])[1]
+        sd = np.linalg.norm(first.roots[:, 0], axis=2, keepdims=True) * slopes
         reach = np.clip(
             SETTINGS.top_sizes * np.abs(centre), SETTINGS.top_sds * sd, SETTINGS.widest_top * sd
         )

@@ -134,11 +134,49 @@ def descend(density: Density, rows: Array, points: Array, mass: bool = True) -> 
         moves /= np.maximum(np.abs(moves * bounded).max(axis=2, keepdims=True) / _LONGEST, 1)
         trials = v[going, None] + moves
         found = density(rows[owner[going]], trials.transpose(0, 2, 1))
-        heights = found.log_p + mass * found.log_slope
+        heights = found.log_p + found.log_slope if mass else found.log_p
         pick, better = heights.argmax(axis=1), heights.max(axis=1) > log_p[going]
         v[going[better]] = trials[better, pick[better]]
         damping[going] = np.maximum(damping[going] * np.where(better, _DAMPINGS[pick], 1e3), 1e-9)
     return Optima(v.reshape(fits, k, n), log_p.reshape(fits, k), H.reshape(fits, k, n, n))
+
+
+def along_ridge(density: Density, rows: Array, best: Optima) -> Optima:
+    """Points on the ridge to each side of each fit's best optimum, with a Gaussian for each stride.
+
+    A stride follows the loosest direction, and Gauss-Newton steps then lead back to the ridge.
+    """
+    v, top, H = (np.repeat(part[:, 0], 2, axis=0) for part in best)
+    owner, count, strides = np.repeat(rows, 2), len(v), SETTINGS.each_strides
+    sd = np.sqrt(covariance(H).diagonal(axis1=1, axis2=2))
+    unit = np.where(density.has_low & density.has_high, 1.0, sd)
+    found = Optima(
+        np.repeat(v[:, None], strides, 1),
+        np.full((count, strides), -np.inf),
+        np.repeat(H[:, None], strides, 1),
+    )
+    going, last = np.arange(count), None
+    for i in range(strides):
+        spread = covariance(H[going]) / unit[going, None] / unit[going, :, None]
+        values, vectors = np.linalg.eigh(np.nan_to_num(spread))
+        length, along = np.minimum(1.3 * np.sqrt(values[:, -1:]), 1 + i / 4), vectors[..., -1]
+        sign = np.resize([1, -1], count) if last is None else np.sign((along * last).sum(axis=1))
+        along = along * sign[:, None]
+        v[going] += length * along * unit[going]
+        held = along / length / unit[going]
+        held = held[:, None] * held[:, :, None]
+        for left in (2, 1, 0):
+            steps = 1e-4 / positive_definite(H[going])[1]
+            log_p, gradient, H[going] = density.linearise(owner[going], v[going], steps, True)
+            move = (covariance(H[going] + 30 * held) @ gradient[..., None])[..., 0]
+            v[going] += bool(left) * np.clip(np.nan_to_num(move), -unit[going], unit[going])
+        kept = log_p > top[going] - SETTINGS.each_slight
+        going, last = going[kept], along[kept]
+        found.v[going, i], found.log_p[going, i] = v[going], log_p[kept]
+        found.H[going, i] = H[going] + 2 * held[kept]
+        if not len(going):
+            break
+    return Optima(*(part.reshape(len(rows), 2 * strides, *part.shape[2:]) for part in found))
 
 
 def log_masses(optima: Optima) -> Array:

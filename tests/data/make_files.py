@@ -88,11 +88,25 @@ def write_checkpoint(path):
     return values
 
 
+def fits_values(fits):
+    names = ["names", "mean", "std", "median", "mode", "status", "converged", "ess", "figure"]
+    values = {name: getattr(fits, name) for name in [*names, "noise", "derived"]}
+    return {**values, "interval": fits.interval(0.68)}
+
+
+def write_fits(path):
+    t = np.linspace(0, 1, 12)
+    y = np.random.default_rng(0).normal(4 * t + 1, 0.1, (2, 2, len(t)))
+    derive = {"end": lambda a, b: a + b}
+    fits = gnm.fit_each(lambda t, a, b: a + b * t, t, y, derive=derive, seed=1, checkpoint=path)
+    return fits_values(fits)
+
+
 def main():
-    warnings.filterwarnings("ignore", "left out 1 of")
+    warnings.filterwarnings("ignore", "left out 1 of|The table mixes")
     folder, expected = Path(__file__).parent, {}
     writers = {"chain": write_chain, "posterior": write_posterior, "checkpoint": write_checkpoint}
-    for kind, write in writers.items():
+    for kind, write in (writers | {"fits": write_fits}).items():
         path = folder / f"v{VERSION}_{kind}.gnm"
         path.unlink(missing_ok=True)
         expected[kind] = write(path)

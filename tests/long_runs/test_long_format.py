@@ -26,7 +26,13 @@ def assert_values(found, expected):
 
 
 def test_the_present_version_has_its_files():
-    assert len(list(DATA.glob(f"v{layout.VERSION}_*"))) == 4
+    assert len(list(DATA.glob(f"v{layout.VERSION}_*"))) == 5
+
+
+@pytest.mark.parametrize("version", VERSIONS[3:])
+def test_stored_maps_open(version):
+    found = MAKE["fits_values"](gnm.load(DATA / f"v{version}_fits.gnm"))
+    assert_values(found, EXPECTED[version]["fits"])
 
 
 @pytest.mark.parametrize("version", VERSIONS)
