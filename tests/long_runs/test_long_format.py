@@ -31,7 +31,7 @@ def test_the_present_version_has_its_files():
 
 @pytest.mark.parametrize("version", VERSIONS[3:])
 def test_stored_maps_open(version):
-    found = MAKE["fits_values"](gnm.load(DATA / f"v{version}_fits.gnm"))
+    found = MAKER["fits_values"](gnm.load(DATA / f"v{version}_fits.gnm"))
     assert_values(found, EXPECTED[version]["fits"])
 
 
