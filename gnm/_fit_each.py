@@ -17,10 +17,12 @@ from ._each.fits import Fits
 from ._each.grid import Chunk, Grid
 from ._each.plan import Call, Plan, make_plan
 from ._each.run import chunk_size, run
+from ._each.table import Columns
 from ._fit import fit
 from ._messages import ConvergenceWarning, add_note, silenced, unused, warn
 from ._noise.kinds import read_noise
 from ._problem.options import check_options
+from ._results.posterior import Posterior
 from ._types import PathLike
 
 _TRIED = 20  # fits from which to read the plan, before their error stands for all
@@ -69,7 +71,7 @@ def fit_each(
     sigma : float or array, optional
         One number, one for each observation, one for each fit, or an array like `ydata`.
     axis : int or str
-        That of the observations; for a DataArray also its name.
+        That of the observations; for a DataArray also its name, by default that of `xdata`.
     censored : dict, optional
         ``{"upper": mask, "lower": mask}``, each mask in a shape that `sigma` may have.
     derive : dict, optional
@@ -101,7 +103,7 @@ def fit_each(
     options = check_options(
         given | {"checkpoint": checkpoint, "workers": workers, "executor": executor}
     )
-    grid = Grid(ydata, axis)
+    grid = Grid(ydata, axis, xdata)
     if sigma is not None:
         grid.add_data("sigma", sigma)
     for side in ("upper", "lower") if censored else ():
@@ -116,7 +118,11 @@ def fit_each(
     with np.errstate(all="ignore"):
         plan, template = _plan(call, grid, vectorized)
         plan, stored = run(plan, grid, template, options)
-    fits = Fits(stored, lambda place: fit_one(plan.call, grid.chunk(place, 1), 0, None))
+
+    def refit(place: int) -> Posterior:
+        return fit_one(plan, grid.chunk(place, 1), 0, Columns(stored.rows[[place]]), None)
+
+    fits = Fits(stored, refit)
     if doubts := fits._doubts():
         failed = (fits.status == "not converged").any()
         message = " ".join(["Not every fit has a plain result: see fits.status.", *doubts])

@@ -12,9 +12,9 @@ from .._settings import SETTINGS
 from .._types import Array
 from .density import Density
 from .grid import Chunk
-from .plan import Call, Plan
+from .plan import Plan
 from .sampling import sample
-from .table import Status, Table
+from .table import Columns, Status, Table
 
 if TYPE_CHECKING:
     from .._results.posterior import Posterior
@@ -27,9 +27,14 @@ class Done(NamedTuple):
     errors: list[tuple[int, str]]  # the first fit that the ordinary engine refused, and why
 
 
-def fit_one(call: Call, chunk: Chunk, i: int, max_calls: int | None) -> Posterior:
+def fit_one(plan: Plan, chunk: Chunk, i: int, known: Columns, max_calls: int | None) -> Posterior:
+    """`known` is its row so far. A start at that mode keeps to the copy that the maps show."""
+    call, own = plan.call, plan.call.of(chunk, i)
+    settled = known.status[0] in (Status.CONVERGED, Status.MODES) or not plan.prior.improper().any()
+    if settled and np.isfinite(mode := known.mode[0, : len(plan.names)]).all():
+        own["p0"] = dict(zip(plan.names, mode, strict=True))
     seed = np.random.default_rng([call.entropy, chunk.first + i, 1])
-    return fit(**call.of(chunk, i), ess=call.ess, max_calls=max_calls, seed=seed, progress=False)
+    return fit(**own, ess=call.ess, max_calls=max_calls, seed=seed, progress=False)
 
 
 def fit_chunk(plan: Plan, chunk: Chunk, share: float) -> Done:
@@ -50,7 +55,8 @@ def fit_chunk(plan: Plan, chunk: Chunk, share: float) -> Done:
             if plan.call.max_calls is None and (budget <= 0 or (dead[i] and share < 1)):
                 break
             try:
-                post = fit_one(plan.call, chunk, i, plan.call.max_calls or SETTINGS.each_calls)
+                calls = plan.call.max_calls or SETTINGS.each_calls
+                post = fit_one(plan, chunk, i, Columns(table.rows[[i]]), calls)
             except (ValueError, ArithmeticError) as error:
                 errors.append((chunk.first + i, str(error)))
                 table.status[i], budget = Status.UNCONVERGED, budget - SETTINGS.each_extra

@@ -74,6 +74,8 @@ class Density:
         alike = (np.isfinite(self.low) == self.has_low) & (np.isfinite(self.high) == self.has_high)
         fine = (alike & (self.low < self.high)).all(axis=1) & (self.sigma > 0).all(axis=1)
         whole = (self.y == np.round(self.y)) & (self.y >= 0) if self.noise.discrete else self.used
+        whole_prior = self.plan.problem.prior
+        fine &= ((self.x >= whole_prior.low) & (self.x <= whole_prior.high)).all(axis=1)
         return fine & (whole | ~self.used).all(axis=1)
 
     def _scales_of_priors(self) -> list[tuple[int, float, Array]]:
@@ -194,7 +196,11 @@ class Density:
                 found.append(np.square(scores).mean(axis=2, keepdims=True) * self.used[rows, None])
             return found
         found = self.noise.information(self.y[rows, None], *channels)
-        return [own * self.used[rows, None] for own in found]
+        shares: Any = self.used[rows, None]
+        if self.limits is not None:  # a limit that the curve passes with ease says nothing
+            doubt = np.abs(np.expm1(self.log_terms(rows, channels))) ** (2 / 3)
+            shares = np.where(self.limits[rows, None] != 0, doubt, shares)
+        return [own * shares for own in found]
 
     def linearise(self, rows: Array, v: Array, steps: Array, mass: bool) -> tuple[Array, ...]:
         """The log density, gradient and Gauss-Newton matrix at v (fits, n), by differences.

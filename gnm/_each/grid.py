@@ -70,7 +70,7 @@ class _Reader:
 class Grid:
     """The axes of ydata other than that of the observations, and all that varies over them."""
 
-    def __init__(self, ydata: Any, axis: int | str) -> None:
+    def __init__(self, ydata: Any, axis: int | str, xdata: Any) -> None:
         self.named = hasattr(ydata, "dims") and hasattr(ydata, "coords")
         self.sizes = dict(ydata.sizes) if self.named else {}
         y = _array("ydata", ydata.data if self.named else ydata)
@@ -80,6 +80,9 @@ class Grid:
                 f"{y.shape}. For one curve, use gnm.fit"
             )
         dims = list(map(str, self.sizes)) or [f"dim_{i}" for i in range(y.ndim)]
+        self._indexes = ydata.indexes if self.named else {}
+        if axis == -1 and self.named and len(along := list(getattr(xdata, "dims", ()))) == 1:
+            axis = str(along[0]) if along[0] in self.sizes else axis
         if isinstance(axis, str) and self.named and axis in dims:
             axis = dims.index(axis)
         if not isinstance(axis, int | np.integer) or not -y.ndim <= axis < y.ndim:
@@ -104,7 +107,7 @@ class Grid:
     def add_data(self, name: str, value: Any) -> None:
         """Something that each observation has. It may be the same along the axis or the grid."""
         if hasattr(value, "dims") and self.named:
-            value = value.variable.set_dims(self.sizes).data
+            value = self._aligned(name, value, self.sizes)
         array = _array(name, value)
         shape = tuple(array.shape)
         if shape == (self.m,) == self.shape:
@@ -165,6 +168,15 @@ class Grid:
                 bounds[name] = self._value("low", name, pair[0]), self._value("high", name, pair[1])
         return found
 
+    def _aligned(self, name: str, value: Any, sizes: dict[Any, int]) -> Any:
+        """A DataArray's values along these dimensions."""
+        for dim, index in value.indexes.items():
+            if dim in self._indexes and not index.equals(self._indexes[dim]):
+                raise ValueError(
+                    f"{name} has other {dim!r} coordinates than ydata: use reindex_like"
+                )
+        return value.variable.set_dims(sizes).data
+
     def _entries(self, value: Any) -> Any:
         """A dict, or a list of entries. An array (*grid, n), such as `Fits.mean`, gives n maps."""
         if by_name(value) is not None:
@@ -178,7 +190,7 @@ class Grid:
             return value
         where = f"{'bounds' if option in ('low', 'high') else option}[{name!r}]"
         if hasattr(value, "dims") and self.named:
-            value = value.variable.set_dims(dict(zip(self.dims, self.shape, strict=True))).data
+            value = self._aligned(where, value, dict(zip(self.dims, self.shape, strict=True)))
         array = _array(where, value)
         array = _broadcast(where, array, self.shape, "the grid", array.shape)
         self._readers[option, name] = _Reader(where, array, self.shape, None)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -25,6 +26,7 @@ from .._types import Array
 from .grid import Chunk
 
 _PROBES = 5
+_MOST_SWAPPED = 9  # parameters, among which swaps are tried
 
 
 @dataclass(frozen=True)
@@ -104,6 +106,41 @@ class Plan:
     def outputs(self) -> list[str]:
         return [*self.names, *self.noise_names, *self.call.derive]
 
+    @cached_property
+    def constants(self) -> dict[str, Any]:
+        """The fixed values, and the defaults of the arguments of f that are not fitted."""
+        own = inspect.signature(self.call.f).parameters.values() if self.call.derive else ()
+        defaults = {one.name: one.default for one in own if one.default is not one.empty}
+        return defaults | self.problem.parameters.fixed
+
+    @cached_property
+    def linear(self) -> Array:
+        """Which of the sampled parameters the curve is linear in."""
+        a, b = self.probes()[1:3]
+        moves = np.diag(b - a)[self.columns]
+        near, middle, far = (self.curves(a + t * moves) for t in (0, 0.5, 1))
+        return np.abs(near + far - 2 * middle).max(axis=1) < 1e-9 * np.abs(far - near).max(axis=1)
+
+    @cached_property
+    def symmetries(self) -> Array:
+        """Matrices (k, n, n) on the sampled x that swap terms or flip signs, and keep the curve."""
+        n, eye = len(self.names), np.eye(len(self.columns))
+        pairs = list(itertools.combinations(range(n), 2)) if n <= _MOST_SWAPPED else []
+        found = [eye * (1 - 2 * eye[i]) * (1 - 2 * eye[j]) for i, j in pairs]
+        found += [eye * (1 - 2 * eye[i]) for i in range(n)]
+        for swaps in (own for k in (1, 2, 3) for own in itertools.combinations(pairs, k)):
+            if len({*itertools.chain(*swaps)}) == 2 * len(swaps):
+                order, (left, right) = np.arange(len(eye)), np.transpose(swaps)
+                order[left], order[right] = right, left
+                found.append(eye[order])
+        point, maps = self.probes()[1], np.array(found)
+        images = np.tile(point, (len(maps), 1))
+        images[:, self.columns] = maps @ point[self.columns]
+        prior = self.problem.prior
+        inside = ((images >= prior.low) & (images <= prior.high)).all(axis=1)
+        curves = self.curves(np.vstack([point, images[inside]]))
+        return maps[inside][np.abs(curves - curves[0]).max(axis=1)[1:] < 1e-11 * np.ptp(curves[0])]
+
     def curves(self, points: Array) -> Array:
         """The model (k, m) at points (k, n) of the problem. It is NaN where the model fails."""
         curve, points = self.curve, points[:, : len(self.problem.own.names)]
@@ -118,7 +155,7 @@ class Plan:
 
     def derived(self, values: dict[str, Any]) -> list[Array]:
         """From the arrays of the sampled and the held parameters."""
-        values, found = self.problem.parameters.fixed | values, []
+        values, found = self.constants | values, []
         shape = values[self.names[0]].shape
         for function in self.call.derive.values():
             own = {name: values[name] for name in _asked(function) if name in values}
@@ -181,7 +218,9 @@ def _problem(call: Call, chunk: Chunk, i: int, held: list[str]) -> Problem:
             *(own["periodic"] or ()),
         }:
             raise ValueError(f"the bounds of {name} vary over the grid, so it can have no prior")
-    censored = None if "censored" not in own else {"upper": np.arange(len(y)) == y.argmin()}
+    # With a limit, the scale of the noise is carried, as it must be if that is held.
+    carried = "censored" in own or ("noise" in held and own["noise"] in (None, "infer"))
+    censored = {"upper": np.arange(len(y)) == y.argmin()} if carried else None
     return curve_problem(
         *(call.f, call.xdata, y, sigma, options),
         vectorized=call.vectorized,
@@ -210,7 +249,7 @@ def _checked(plan: Plan) -> Plan:
         raise ValueError(f"fit_each needs independent observations, which {noise} does not have")
     if isinstance(noise, NoiseFunction):
         noise.check_batches(plan.curves(points), points[0, len(plan.problem.own.names) :])
-    names = [*known.names, *known.fixed, *plan.noise_names]
+    names = [*known.names, *plan.constants, *plan.noise_names]
     values = dict(zip(known.names, points.T[:, None], strict=True))
     values = {name: np.ones((1, len(points))) for name in plan.noise_names} | values
     for name, function in plan.call.derive.items():

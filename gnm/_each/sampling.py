@@ -43,7 +43,7 @@ def sample(rng: np.random.Generator, density: Density, rows: Array, table: Table
 
 
 def _sample(rng: np.random.Generator, density: Density, rows: Array, table: Table) -> None:
-    found = search.descend(density, rows, search.starts(rng, density, rows))
+    found = search.search(rng, density, rows)
     alive = (found.log_p > -np.inf).any(axis=1)
     if not len(rows := rows[alive]):
         return

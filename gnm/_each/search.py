@@ -55,15 +55,54 @@ def covariance(H: Array) -> Array:
     return np.linalg.inv(unit) / scale[..., None] / scale[..., None, :]
 
 
-def starts(rng: np.random.Generator, density: Density, rows: Array) -> Array:
-    """(fits, n, k): each fit's guess, and a few far apart among points that all the fits share.
+def search(rng: np.random.Generator, density: Density, rows: Array) -> Optima:
+    """Descend from each guess and from screened points, then from what the others have found."""
+    plan, start = density.plan, density.start[rows, :, None]
+    w = plan.region.draw(rng, SETTINGS.each_screened, 1)
+    found = descend(density, rows, _starts(density, rows, w, start))
+    best = found.slots(found.log_p.argmax(axis=1)[:, None])
+    own = density.to_w(rows, best.v.transpose(0, 2, 1))[0]
+    w = np.vstack([own[..., 0], plan.region.draw(rng, 2 * SETTINGS.each_screened, 1)])
+    shapes = _scores(density, rows, w)[2]
+    better = shapes.max(axis=1) > 1.01 * np.abs(shapes.diagonal())
+    other = np.where(better[:, None], w[shapes.argmax(axis=1)], np.nan)[..., None]
+    other[:, len(plan.names) :] = own[:, len(plan.names) :]
+    points = np.dstack([other, _nearest_image(density, rows, own)])
+    points = np.where(np.isnan(points), np.nan, density.to_v(rows, points))
+    return Optima(*map(np.hstack, zip(found, descend(density, rows, points), strict=True)))
 
-    One matrix product ranks those by chi-square, and by their shape alone.
+
+def _away(density: Density, rows: Array, w: Array) -> Array:
+    """How far points (fits, n, k) are from the start, above all in the nonlinear parameters.
+
+    A slight tilt settles a tie in the same way for every fit.
+    """
+    sizes, linear = density.plan.region.sizes()[:, None], density.plan.linear[:, None]
+    offsets = wrapped(w - density.start[rows, :, None], density.periods[:, None]) / sizes
+    offsets -= 0.01 * np.arange(1, density.n + 1)[:, None]
+    return (np.square(offsets) * np.where(linear, 1e-6, 1)).sum(axis=1)
+
+
+def _nearest_image(density: Density, rows: Array, w: Array) -> Array:
+    """Of points (fits, n, 1) under the model's symmetries; NaN where none is nearer the start."""
+    plan, nearest = density.plan, w
+    for symmetry in [*plan.symmetries] * 2:
+        x = symmetry @ density.to_x(rows, nearest)[:, plan.columns]
+        image = plan.prior.transform.from_x(x[..., 0])[..., None]
+        inside = ((image[..., 0] > density.low[rows]) & (image[..., 0] < density.high[rows])).all(1)
+        nearer = _away(density, rows, image) < _away(density, rows, nearest)
+        nearest = np.where((inside[:, None] & nearer)[:, None], image, nearest)
+    return np.where((nearest != w).any(axis=1, keepdims=True), nearest, np.nan)
+
+
+def _scores(density: Density, rows: Array, w: Array) -> tuple[Array, Array, Array]:
+    """The curves of points (k, n), and how well (fits, k) they fit: as they are, and by shape.
+
+    One matrix product gives each for all the fits.
     """
     plan, noise = density.plan, density.noise
-    w = plan.region.draw(rng, SETTINGS.each_screened, 1)
     x = np.tile(np.median(density.x[rows], axis=0), (len(w), 1))
-    x[:, plan.columns] = plan.prior.transform.to_x(w)
+    x[:, plan.columns] = plan.prior.transform.to_x(np.nan_to_num(w))
     curves = plan.curves(x)
     usable = np.abs(curves).max(axis=1) < 1e100
     usable &= (curves.min(axis=1) >= noise.domain[0]) & (curves.max(axis=1) <= noise.domain[1])
@@ -77,16 +116,20 @@ def starts(rng: np.random.Generator, density: Density, rows: Array) -> Array:
     variances = weights @ np.square(curves).T - means**2
     by_fit = 2 * products - variances - (means - level) ** 2
     by_shape = products / np.sqrt(np.maximum(variances, 1e-12 * means**2) + 1e-300)
+    return curves, np.where(usable, by_fit, -np.inf), np.where(usable, by_shape, -np.inf)
+
+
+def _starts(density: Density, rows: Array, w: Array, start: Array) -> Array:
+    """In v, (fits, n, k): the start, and a few of the best of w that lie far apart."""
+    plan, noise, (curves, by_fit, by_shape) = density.plan, density.noise, _scores(density, rows, w)
     ranks = (w.argsort(axis=0).argsort(axis=0) / len(w))[:, : len(plan.names)].astype(np.float32)
     lengths, chosen = np.square(ranks).sum(axis=1), []
-    barred = np.tile(~usable, (len(rows), 1))
+    barred = np.zeros(by_fit.shape, bool)
     for i in range(SETTINGS.each_starts):
         chosen.append(best := np.where(barred, -np.inf, (by_fit, by_shape)[i % 2]).argmax(axis=1))
         apart = lengths[best, None] + lengths - 2 * ranks[best] @ ranks.T
         barred |= apart < 0.04 * ranks.shape[1]
-    points = np.concatenate(
-        [density.start[rows, :, None], w[np.transpose(chosen)].swapaxes(1, 2)], 2
-    )
+    points = np.concatenate([start, w[np.transpose(chosen)].swapaxes(1, 2)], 2)
     for j, name in enumerate(plan.prior.names[len(plan.names) :], len(plan.names)):
         own = zip(density.y[rows], curves[chosen[0]], density.sigma[rows], strict=True)
         guesses = np.array([noise.guess(name.rstrip("_"), *data) for data in own])
@@ -214,8 +257,7 @@ def polish(density: Density, rows: Array, optima: Optima) -> tuple[Array, Array]
         apart = optima.rows(some).distances(optima.v[some].transpose(0, 2, 1), density.periods)
         same = (change < 0.02) & (np.minimum(apart, apart.transpose(0, 2, 1)) > 50)
         same &= present[some, None] & present[some, :, None]
-        away = (density.to_w(own, v)[0] - density.start[own, :, None]).transpose(0, 2, 1)
-        away = np.square(wrapped(away, density.periods) / density.plan.region.sizes()).sum(axis=2)
+        away = _away(density, own, density.to_w(own, v)[0])
         cost = np.round(ends.log_p[some].max(axis=1, keepdims=True) - ends.log_p[some])  # by prior
         rank = (1e6 * cost + away).argsort(axis=1, kind="stable").argsort(axis=1)
         copies[some] = (same & (rank[:, None] < rank[:, :, None])).any(axis=2)

@@ -64,6 +64,14 @@ def check_periods(problem: Problem, model: Model, x: Array) -> None:
             )
 
 
+def check_surroundings(problem: Problem, model: Model, x: Array) -> None:
+    """Raise the model's exception if it comes right beside the best fit x, and so is a bug."""
+    if problem.model.raised:
+        n, prior = len(problem.x0), problem.own.prior
+        steps = 1e-9 * np.where(x[:n] != 0, x[:n], 1) * np.array([[-1], [1]])
+        cut_off(model, np.clip(x[:n] + steps, prior.low, prior.high))
+
+
 def cut_off(model: Model, x: Array) -> float:
     """The share of the points x at which the model raises.
 

@@ -63,6 +63,7 @@ def units(engine: Engine) -> Iterator[None]:
             engine.advance()
             if searching:
                 checks.check_repeats(job.problem, engine.model)
+                checks.check_surroundings(job.problem, engine.model, engine.best_point)
                 checks.check_periods(job.problem, engine.model, engine.best_point)
             if engine.status is Status.FINISHED and engine.may_be_cut_off and engine.ess:
                 engine.cut_off = checks.cut_off(*engine.bulk(SETTINGS.border_trials))

@@ -168,7 +168,7 @@ def _with_default_prior(
     known = _on_prior(top.without_tails(), concatenate([kept, flat.modes.copies])).u
     starts = np.clip(np.vstack([u, known]), *on_top.transform.hard_bounds)
     found = distinct(descend(on_top, starts, scales, FINE))
-    start = None if blank.start is None else top.score(blank.start[None])[0]
+    start = None if blank.start is None else top.score(u[None])[0]  # keep to the chosen copy
     blank = blank._replace(geometry=geometry, scales=scales, start=start)
     return _explored(target, region, blank, found)
 

@@ -88,6 +88,8 @@ CASES = {
     "negative binomial": (COUNTS, {"noise": gnm.noise.NegativeBinomial()}),
     "function": (NORMAL, {"noise": logistic, "bounds": BOUNDS | {"width": (0, 5)}}),
     "limits": (np.maximum(NORMAL, 2), {"censored": {"upper": NORMAL < 2}}),
+    "saturated": (np.minimum(NORMAL, 4), {"sigma": 1, "censored": {"lower": NORMAL > 4}}),
+    "fixed noise": (NORMAL, {"fixed": {"noise": np.array([1, 2])}}),
     "priors": (
         NORMAL,
         {"sigma": 1, "prior": {"a": stats.norm(20, 2), "k": stats.gamma(9, 0, 0.1)}},
@@ -117,7 +119,7 @@ def test_each_option_agrees_with_fit(name, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(chunk, "fit", lambda **_: pytest.fail("a fit took the slow path"))
         fits = gnm.fit_each(decay, T, y, **{"bounds": BOUNDS, "ess": 1000, "seed": 1} | options)
-    assert fits.converged.all()
+    assert (fits.status == "converged").all()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         assert_agrees(fits, 1)
@@ -144,6 +146,15 @@ def test_of_two_copies_the_one_at_the_start_is_kept(fast_path):
     fits = gnm.fit_each(lambda t, a: a * a * t, T, y, [starts], 0.3, bounds=(-5, 5), seed=1)
     assert (fits.status == "converged").all()
     np.testing.assert_allclose(fits["a"], 2 * np.sign(starts), atol=0.05)
+
+
+@pytest.mark.parametrize("p0", [None, [1, 1, 1, 1]])
+def test_terms_that_can_swap_have_one_order_in_every_pixel(p0):
+    two = lambda t, a, k, b, l: decay(t, a, k) + decay(t, b, l)  # noqa: E731
+    heights = np.linspace(2, 6, 30)[:, None]
+    y = RNG(0).normal(two(T, heights, 3, 8 - heights, 0.3), 0.02)
+    fits = gnm.fit_each(two, T, y, p0, 0.02, bounds=(0, 10), seed=1)
+    assert (fits["k"] < fits["l"]).all() and fits[7].mean[1] < fits[7].mean[3]
 
 
 def test_two_modes_get_their_weights(fast_path):

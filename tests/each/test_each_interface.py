@@ -50,6 +50,17 @@ def test_shapes_and_derived_maps():
     assert fits.figure == pytest.approx(fits.noise["noise"], rel=0.25)
 
 
+def test_a_derived_map_gets_a_default_of_the_model():
+    fits = fit(f=lambda t, a, k, b=0.01: decay(t, a, k) + b, derive={"top": lambda a, b=5: a + b})
+    np.testing.assert_allclose(fits["top"], fits["a"] + 0.01)
+
+
+def test_a_fixed_value_outside_its_bounds_is_refused():
+    with pytest.warns(gnm.ConvergenceWarning, match="fixed at 9.0, outside its bounds"):
+        fits = fit(CUBE[0], p0=None, fixed={"a": np.array([3, 9, 3, 3])}, bounds={"a": (0, 5)})
+    assert fits.converged.tolist() == [True, False, True, True]
+
+
 def test_every_form_of_the_data_gives_the_same(tmp_path, small_chunks):
     fits = fit()
     np.save(tmp_path / "cube", CUBE)
@@ -80,6 +91,9 @@ def test_a_data_array_keeps_its_coordinates_through_a_file(tmp_path):
     sigma = xarray.DataArray([0.05, 0.06, 0.07], dims="well")
     fits = fit(cube.transpose("well", "t", "day"), axis="t", sigma=sigma)
     assert_same(fits, fit(sigma=sigma.values[:, None, None]))
+    assert_same(gnm.fit_each(decay, cube.t, cube.transpose("t", ...), [2, 1], sigma, seed=1), fits)
+    with pytest.raises(ValueError, match="other 'well' coordinates"):
+        fit(cube, fixed={"a": cube[::-1, :, 0]})
     fits.save(tmp_path / "maps")
     for own in fits, gnm.load(tmp_path / "maps"), pickle.loads(pickle.dumps(fits)):
         assert_same(own, fits)

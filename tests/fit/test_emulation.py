@@ -184,7 +184,9 @@ def test_an_improper_posterior_is_not_called_converged():
 
     assert ridge(bounds=(-3, 3)).converged
     with pytest.warns(gnm.ConvergenceWarning, match="a and b.*improper"):
-        assert not ridge().converged
+        assert not ridge(prior="flat").converged
+    with pytest.warns(UserWarning, match="do not determine a and b"):
+        assert ridge().converged
 
 
 def test_what_it_cannot_take_is_refused():

@@ -285,6 +285,13 @@ def test_such_an_exception_within_the_posterior_is_raised():
         gnm.fit(line, T, T + noise(0.1, T), [0.5], seed=1)
 
 
+def test_an_exception_beside_the_start_is_raised_at_once():
+    calls = []
+    with pytest.raises(KeyError):
+        gnm.fit(lambda t, a: calls.append(a) or {1: t}[a], T, 2 * T + noise(0.1, T), [1], seed=1)
+    assert len(calls) < 20_000
+
+
 # No guess
 
 

@@ -34,12 +34,12 @@ SLIM = """
 def test_workers_end_without_psutil_or_pgrep(fails, tmp_path):
     code = f"""
     import time
-    parent = os.getpid()
+    parent, first = os.getpid(), []
 
     def watch():
         if {fails} and os.getpid() != parent:
             try:
-                os.close(os.open("first", os.O_CREAT | os.O_EXCL))
+                first or first.append(os.open("first", os.O_CREAT | os.O_EXCL))
             except FileExistsError:
                 time.sleep(1000)
             time.sleep(1)

@@ -93,9 +93,11 @@ def test_a_model_from_a_notebook_or_a_script_without_a_main_guard(tmp_path):
             def __init__(self, code, text):
                 super().__init__(f"{code}: {text}")
 
+        parent = os.getpid()
+
         def failing(error):
             def model(x):
-                if x[0] != 0:
+                if os.getpid() != parent:
                     raise error()
                 return banana(x)
             gnm.fit_residuals(model, [0, 0], workers=2)

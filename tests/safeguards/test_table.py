@@ -432,7 +432,7 @@ def exceptions_that_cut_the_posterior(on):
     assert "exceptions cut off about" in on.warned and "the solver gave up" in on.said
 
 
-@row("NOT_FINITE", WORKS, SLOW, SLOW)
+@row("NOT_FINITE", WORKS, Cell(note="The model gave NaN, or a prediction", slow=True), SLOW)
 def nan_outside_the_domain(on):
     least = edge(on)
     post = on.fit(lambda t, a, k: decay(t, a, k) + 0 * np.sqrt(k - least))
@@ -472,7 +472,7 @@ def refuses_a_fit_in_the_far_tail(on, bounded):
     for name in "ak":
         options = {"p0": {name: 1e-3}, "prior": {name: prior}}
         options |= {"bounds": {} if bounded else {name: (0, np.inf)}}
-        options |= {"max_calls": 200 if on.name == "emulated" else 5000}
+        options |= {"max_calls": 200 if on.name == "emulated" else 30_000}
         with pytest.raises(ValueError, match=rf"put {name}\S* so far into the tail of its prior"):
             on.fit(y=y, sigma=1e-4, warns=True, **options)
 

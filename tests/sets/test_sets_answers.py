@@ -254,12 +254,17 @@ def test_both_modes_of_a_set_are_sampled():
 
 
 @pytest.mark.slow
-def test_a_third_mode_of_a_set_is_not_passed_over():
-    with pytest.warns(gnm.ConvergenceWarning, match="another mode"):
-        gnm.fit_residuals(
+def test_three_modes_of_a_set_are_sampled():
+    with pytest.warns(UserWarning, match="mix several modes"):
+        post = gnm.fit_residuals(
             lambda x: np.hstack([20 * x * (x**2 - 1), 1.2 * x - 0.3]), np.ones(30), bounds=(-2, 2),
-            vectorized=True, ess=100, seed=1,
+            vectorized=True, ess=400, seed=1,
         )  # fmt: skip
+    x = cells(-2, 2, 8000)
+    weights = np.exp(-200 * (x * (x**2 - 1)) ** 2 - (1.2 * x - 0.3) ** 2 / 2)
+    for mode in -1, 0, 1:
+        exact = np.average(np.round(x) == mode, weights=weights)
+        assert abs(z_of_mean((np.round(post.draws) == mode).mean(axis=2), exact)) < 4
 
 
 @pytest.mark.slow

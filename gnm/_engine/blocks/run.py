@@ -255,6 +255,9 @@ class BlockEngine(SamplingEngine):
             [np.square((v - mode) / unit).sum(axis=2) for mode in modes], nan=np.inf
         )
         share = (gaps.argmin(axis=0) > 0).mean(axis=0)
-        columns = slots[sets, np.nanmax(np.abs(modes - modes[0]) / unit, axis=0).argmax(axis=1)]
+        apart = np.nanmax(np.abs(modes - modes[0]) / unit, axis=0)
+        columns = slots[sets, apart.argmax(axis=1)]
         mixed = (np.minimum(share, 1 - share) >= SETTINGS.mixed_share) & (columns < target.n)
+        # Optima at two kinks of one mode lie within the scatter of their draws.
+        mixed &= apart.max(axis=1) > 3 * np.sqrt(gaps.min(axis=0).mean(axis=0) / slots.shape[1])
         return [self.names[j] for j in columns[mixed]]

@@ -479,7 +479,7 @@ def _check_noise(point: SetOptimiser, found: Slopes) -> float:
     values = np.hstack([point.u[slots][sets], np.tile(point.u[shared], (m, 1))])
     error = np.finfo(float).eps * root_mean_square(np.abs(found.G[:m] * values).sum(axis=1))
     best_fit.check_rounding(likelihood, error)
-    if likelihood.noise.integrable and likelihood.parameters:
+    if likelihood.noise.integrable and likelihood.link.count:
         freedom = np.bincount(likelihood.group, 1 - point.leverages(found))
         scales = target.n - likelihood.parameters + likelihood.link.columns[:, 0]
         vanishing = likelihood.link.free[:, 0] & (prior.low[scales] < 1e-12 * prior.high[scales])
