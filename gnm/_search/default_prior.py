@@ -256,10 +256,7 @@ def credible(found: Optima, own: Optima | None, wanted: Array, linear: Array) ->
     if own is None or own.log_p[0] < found.log_p.max() - SETTINGS.decisive:
         own = found.highest()
     sd, known = found.curvature.sd, own.curvature.sd
-    wider, vague = sd > 30 * known, sd > np.maximum(np.abs(found.u) / 3, 3 * known * linear)
-    # A copy may be far wider than another, as a period is beside its alias.
-    equal = np.abs(found.log_p - own.log_p)[:, None] < SETTINGS.same_fit
-    loose = np.where(equal, wider & vague, wider | vague)
+    loose = (sd > 30 * known) | (sd > np.maximum(np.abs(found.u) / 3, 3 * known * linear))
     # A mode may be far lower than the best if it is wide, but not for its width alone.
     low = found.log_p < own.log_p - SETTINGS.empty_valley - len(known.T)
     return concatenate([own, found.rows(np.flatnonzero(~(loose & wanted).any(axis=1) & ~low))])

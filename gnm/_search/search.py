@@ -118,9 +118,11 @@ def _with_default_prior(
     plain, kept, scales = blank.geometry.shape(target), flat.modes.optima, flat.scales
     if flat.geometry.bound_scale.any():
         kept = descend(plain, flat.geometry.shape(target).transform.to_w(kept.u), scales, FINE)
-    credible = default_prior.credible(
-        concatenate([first, kept]), first.highest(), wanted, scales.linear
-    )
+    # Of equal copies, measure by the one that was chosen: a period is far wider than its alias.
+    equal = first.rows(np.flatnonzero(first.log_p > first.log_p.max() - SETTINGS.same_fit))
+    away = equal.distances(kept.u[:1])[:, 0]
+    own = equal.rows([int(away.argmin())]) if away.min() < 1 else first.highest()
+    credible = default_prior.credible(concatenate([first, kept]), own, wanted, scales.linear)
     known = credible.distances(kept.u).min(axis=0) < 1
     if astray := not known.all():  # a scan has led to a plateau
         kept = kept.rows(np.flatnonzero(known)) if known[0] else distinct(credible)

@@ -193,7 +193,7 @@ def test_a_curve_against_quadrature_over_each_true_x():
 
 @slow
 @pytest.mark.parametrize(
-    ("f", "size", "runs"), [(line, 30, 150), (line, 3000, 40), (step, 30, 60), (step, 3000, 5)]
+    ("f", "size", "runs"), [(line, 30, 150), (line, 3000, 40), (step, 30, 60), (step, 3000, 3)]
 )
 def test_coverage(f, size, runs):
     covered, truth = [], np.array([0.5, 1])

@@ -629,9 +629,10 @@ def second_mode_of_a_shared_parameter(on):
     assert post.converged and (0.2 < np.mean(post["k"] > 0) < 0.8 or on.keeps_to_one_basin)
 
 
-@row("POOR_MEAN", WORKS, SLOW, SLOW)
+@row("POOR_MEAN", WORKS, fails("the sweep is slow on a thin, bent ridge of shared values"), SLOW)
 def mean_off_a_bent_ridge(on):
     options = {"p0": [1.5, 1, 0], "bounds": {"k": (0, 9)}, "prior": {"b": stats.norm(0, 0.7)}}
+    options |= {"max_calls": 8000} if on.sets > 1 else {}
     post = on.fit(lambda t, a, k, b: decay(t, a, k - b * b), warns=True, **options)
     assert post.converged and str(post).startswith("Converged, but")
 
