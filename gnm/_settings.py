@@ -287,6 +287,8 @@ class Settings:
     # Beyond so many groups with parameters of their own, those are sampled as data sets. Each then
     # moves by itself, where one approximation would have to learn them all together.
     most_dense_groups: int = 7
+    # The share of the fresh proposals of the shared parameters that are a long step in one of them.
+    long_steps: float = 0.25
     # Optima this many sds apart are two, and a bound so near is met by the chains.
     apart: float = 4.0
     # An sd of this many sizes means that the data leave a parameter free.

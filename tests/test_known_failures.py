@@ -3,7 +3,7 @@
 import pytest
 
 import gnm
-from benchmarks import calibration_noise, calibration_runs, planets
+from benchmarks import calibration_noise, calibration_runs, combined, planets
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::gnm.ConvergenceWarning")]
 
@@ -34,3 +34,18 @@ def test_two_planets_converge_in_the_calls_that_other_data_sets_take():
 def test_a_likelihood_function_with_a_kink_converges():
     post, *_ = calibration_noise.fit_pair("function with a kink", "ramsey", 1, max_calls=100_000)
     assert post.converged
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pytest.param(15, marks=fails("the sweep seldom reaches the far tail of Student's dof")),
+        pytest.param(
+            151, marks=fails("x.mean and x.sd have independent priors, and outliers pull")
+        ),
+        123,
+        147,
+    ],
+)
+def test_a_combined_problem_is_not_wrong(index):
+    assert not combined.record(index, max_calls=70_000).get("wrong")

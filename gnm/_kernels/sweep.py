@@ -124,13 +124,23 @@ class Sweep:
             size = np.minimum(self.shared_size * rng.lognormal(0, _SPREAD, int(short.sum())), 1)
             start = now.u[np.ix_(short, h)]
             trial[np.ix_(short, h)] = q.perturb(rng, start, q.log_terms(start), size)
+        # q is fitted to draws, so it lacks any tail that they have not reached. A long step in one
+        # coordinate owes nothing to q but its unit.
+        wide = ~short & (rng.random(k) < SETTINGS.long_steps)
+        rows, columns = np.flatnonzero(wide), rng.integers(len(h), size=int(wide.sum()))
+        sds = np.linalg.norm(q.components[0].axes, axis=1)[columns]
+        trial[rows] = now.u[rows]
+        trial[rows, h[columns]] += (
+            sds * rng.choice([-1, 1], len(rows)) * rng.lognormal(1, 0.7, len(rows))
+        )
 
         old, new = (self.conditional(target, u) for u in (now.u, trial))
         trial[:, slots] = new.to_v(old.to_z(now.u[:, slots]))
         log_p = []
         for u, given in ((now.u, old), (trial, new)):
             shared, own = target.log_priors(u)
-            log_p.append(shared + (own - given.log_det).sum(axis=1) - q.log_density(u[:, h]))
+            log_q = np.where(wide, 0, q.log_density(u[:, h]))
+            log_p.append(shared + (own - given.log_det).sum(axis=1) - log_q)
         terms, rows = np.full(now.terms.shape, -np.inf), np.isfinite(log_p[1])
         terms[rows] = target.terms(trial[rows])
         fall = log_p[0] - log_p[1] + (now.terms - terms).sum(axis=1)
