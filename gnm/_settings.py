@@ -288,7 +288,7 @@ class Settings:
     # moves by itself, where one approximation would have to learn them all together.
     most_dense_groups: int = 7
     # The share of the fresh proposals of the shared parameters that are a long step in one of them.
-    long_steps: float = 0.25
+    long_steps: float = 0.125
     # Optima this many sds apart are two, and a bound so near is met by the chains.
     apart: float = 4.0
     # An sd of this many sizes means that the data leave a parameter free.
