@@ -72,7 +72,7 @@ def final(engine: Engine) -> Report:
     elif engine.trace.length:
         figures, failures = diagnose(engine.trace.draws), [remark(Code.NOT_JUDGED)]
     if engine.trace.length and engine.status is not Status.RUNNING:
-        noise = np.median(engine.trace.draws[:, :, len(names) :], axis=(0, 1))
+        noise = [np.median(own) for own in engine.trace.draws.T[len(names) :]]
         bends = list(map(say, checks.bends(problem, engine.term, np.append(record.mode, noise))))
         record.notes.extend(bends)
         record, warnings = (

@@ -192,7 +192,8 @@ def at_the_last_point(action, folder):
 @pytest.mark.parametrize(
     ("action", "error", "message"),
     [
-        (lambda: [][0], IndexError, "out of range"),
+        # One that came again at that point would only put it outside the domain.
+        (lambda once=[0]: once and [][once.pop()], IndexError, "out of range"),
         (lambda: os._exit(3), RuntimeError, "a worker died"),
         (lambda: os.kill(os.getpid(), signal.SIGKILL), RuntimeError, "a worker died"),
     ],
