@@ -24,9 +24,9 @@ def is_missing(item: Any) -> bool:
 
 def cells(value: Any) -> Array:
     """An array of objects, with None for each that is missing. No entry changes its type."""
-    mask = getattr(value, "mask", False) if not hasattr(value, "iloc") else False
+    mask = getattr(value, "mask", False) if not hasattr(value, "iat") else False
     value = getattr(value, "unmasked", value)
-    if hasattr(value, "iloc") and not isinstance(getattr(value, "dtype", None), np.dtype):
+    if hasattr(value, "iat") and not isinstance(getattr(value, "dtype", None), np.dtype):
         value = value.astype(object)  # categories and nullable integers would turn into floats
     array = np.asarray(value) if hasattr(value, "dtype") else np.array(value, object)
     items = np.empty(array.size, object)

@@ -38,7 +38,7 @@ class Forms:
         self.left: list[Callable[[Any], Any]] = [_plain]
         if x_unit is not None:
             self.left.insert(not units_first, partial(with_unit, unit=x_unit))
-        if hasattr(xdata, "iloc") and getattr(xdata, "ndim", 2) == 1:
+        if hasattr(xdata, "iat") and getattr(xdata, "ndim", 2) == 1:
             self.left.append(partial(_as_series, xdata))
         kind = getattr(getattr(xdata, "dtype", None), "kind", "")
         listed = isinstance(xdata, list | tuple) and all(type(item) is int for item in xdata)

@@ -20,7 +20,7 @@ from .cells import as_numbers, cells, read_numbers, text_error, text_of
 
 def column_names(x: Any) -> list[Any] | None:
     """Of a DataFrame, a table of astropy or a structured array; None for anything else."""
-    if hasattr(x, "iloc") and hasattr(x, "select_dtypes"):
+    if hasattr(x, "iat") and hasattr(x, "select_dtypes"):
         return list(x.columns)
     names = getattr(getattr(x, "dtype", None), "names", None)
     return list(names) if names and hasattr(x, "__len__") else None

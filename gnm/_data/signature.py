@@ -76,7 +76,7 @@ def by_name(value: Any) -> dict[str, Any] | None:
     """A dict, or a pandas Series with names for its index, as a dict; otherwise None."""
     if isinstance(value, Mapping):
         return dict(value)
-    if hasattr(value, "iloc") and value.ndim == 1 and all(isinstance(k, str) for k in value.index):
+    if hasattr(value, "iat") and value.ndim == 1 and all(isinstance(k, str) for k in value.index):
         return dict(value.items())
     return None
 
