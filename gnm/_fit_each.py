@@ -67,7 +67,7 @@ def fit_each(
         memory, a Dask array or an xarray DataArray, and is read a chunk at a time.
     p0, fixed, bounds
         Each value may be an array over the grid. `p0` and each side of `bounds` may also be one
-        array (*grid, n).
+        array (..., n).
     sigma : float or array, optional
         One number, one for each observation, one for each fit, or an array like `ydata`.
     axis : int or str

@@ -77,7 +77,7 @@ def save(path: PathLike, about: About, rows: Array, errors: list[tuple[int, str]
 
 def holds_fits(path: PathLike) -> bool:
     with contextlib.closing(read_frames(path)) as frames:  # type: ignore[type-var]
-        return next(frames, ({}, 0))[0].get("kind") == "fits"
+        return str(next(frames, ({}, 0))[0].get("kind")) == "fits"
 
 
 def read(path: PathLike, held: Any = None) -> Stored:

@@ -37,16 +37,16 @@ class Fits:
     names : list of str
         The n free parameters of the model.
     shape : tuple
-        That of the grid.
-    mean, std, median, mode : arrays (*grid, n)
+        That of the grid, which ... stands for below.
+    mean, std, median, mode : arrays (..., n)
         NaN where a fit has no data. All but `mode` are NaN where it has not converged.
     noise, derived : dict
         The map of the mean of each, by name.
-    status : array of str (*grid)
+    status : array of str, over the grid
         "converged", "only a limit", "several modes", "poor fit", "not converged" or "no data".
-    converged : array of bool (*grid)
+    converged : array of bool, over the grid
         True for the first three. A poor fit has converged only if a full search has confirmed it.
-    ess, figure : arrays (*grid)
+    ess, figure : arrays, over the grid
         The effective sample size, and the best fit's chi-square, deviance or rms residual.
     """
 
@@ -103,7 +103,7 @@ class Fits:
         return self._refit(int(place))
 
     def interval(self, level: float = 0.95, name: str | None = None) -> Array:
-        """The central credible intervals (2, *grid, n), or (2, *grid) for one `name`.
+        """The central credible intervals (2, ..., n), or (2, ...) for one `name`.
 
         Levels of 50, 68, 80, 90, 95 and 99% are kept, and those between them are interpolated.
         """
