@@ -30,6 +30,7 @@ SLOW = ("ENSO", "Lanczos3", "Thurber")
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in nist.NAMES]
 )
+@pytest.mark.slow
 def test_certified_values(name, start, nist_dir):
     data = nist.read(nist_dir, name)
     with warnings.catch_warnings(record=True) as caught:

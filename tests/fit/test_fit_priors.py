@@ -137,6 +137,7 @@ def test_five_of_ten_parameters_on_their_bounds(depth):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_mode_is_the_highest_point_of_the_density(kind):
     options, prior_a, prior_k, _ = KINDS[kind]
 

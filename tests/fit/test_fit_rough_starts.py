@@ -286,6 +286,7 @@ def test_a_near_period_is_preferred_to_its_alias(p0):
 
 
 @pytest.mark.parametrize(("guess", "expected"), [(None, 0.7), (1.5, 0.7), (7, 2 * np.pi + 0.7)])
+@pytest.mark.slow
 def test_an_alias_is_sampled_only_if_the_guess_is_near_it(guess, expected):
     def wave(t, height, frequency, phase):
         return height * np.cos(frequency * t + phase)

@@ -44,6 +44,7 @@ def test_posterior_and_evidence_match_quadrature(name):
 
 
 @pytest.mark.parametrize("name", [name for name in KINDS if name != "binomial"])
+@pytest.mark.slow
 def test_with_a_jacobian_and_a_vectorised_model(name):
     post = fit(name, jac=decay_jacobian, vectorized=True)
     assert_right(post, name)

@@ -66,6 +66,7 @@ def test_outliers_with_leverage():
 
 
 @pytest.mark.parametrize(("odd", "ess"), [(8.3, 2000), pytest.param(9, 2000, marks=slow)])
+@pytest.mark.slow
 def test_one_odd_study(odd, ess):
     y, sd = np.append(noise(0.01, range(8)), odd), np.append(np.full(8, 0.01), 1)
     post = fit(lambda x, a: a + 0 * x, 0 * y, y, None, sd, by=range(9), pooled=["a"], ess=ess)
@@ -79,6 +80,7 @@ def test_one_odd_study(odd, ess):
 
 
 @pytest.mark.parametrize(("tilt", "mixed"), [(0.012, False), pytest.param(0.001, True, marks=slow)])
+@pytest.mark.slow
 def test_a_shared_parameter_is_searched_through_small_sets(tilt, mixed):
     def f(x, level, c):
         return level + c * c * x + tilt * c * x * x
@@ -138,6 +140,7 @@ def test_jitter_for_many_groups(count):
     assert post.call_count < 15_000
 
 
+@pytest.mark.slow
 def test_a_new_member_of_a_population_of_counts():
     by, y = np.repeat(np.arange(8), 3), np.repeat([0, 1, 0, 9, 14, 2, 0, 5], 3)
     post = fit(lambda x, mu: mu + 0 * x, 0.0 * by, y, by=by, pooled=["mu"], noise="poisson", ess=50)

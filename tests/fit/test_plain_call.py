@@ -255,6 +255,7 @@ def test_a_mean_off_a_bent_ridge_is_in_the_first_line():
 
 
 @pytest.mark.parametrize("starts", [None, 0])
+@pytest.mark.slow
 def test_a_solver_that_raises_far_away(starts):
     def velocity(t, K, e, w):
         anomaly = [optimize.newton(lambda E, M=M: E - e * np.sin(E) - M, M, maxiter=12) for M in t]

@@ -143,6 +143,7 @@ def test_text_in_a_column_of_a_frame_is_named():
         fit(frame, Y, f=lambda t, a, b: line(t.x, a, b))
 
 
+@pytest.mark.slow
 def test_errors_on_the_columns_of_a_frame():
     frame = pd.DataFrame({"name": "a", "x": X, "z": X**2})
 

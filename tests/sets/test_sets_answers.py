@@ -72,6 +72,7 @@ def lines(sets=30):
 
 
 @pytest.mark.parametrize("sets", [4, 30])
+@pytest.mark.slow
 def test_a_global_fit_matches_its_closed_form(sets):
     x, y, by, _, known, evidence = lines(sets)
     post = gnm.fit(
@@ -102,6 +103,7 @@ def test_residuals_find_their_blocks(given, monkeypatch):
 
 
 @pytest.mark.parametrize("saved", [False, True])
+@pytest.mark.slow
 def test_a_wrong_pattern_costs_speed_and_not_the_answer(saved, tmp_path):
     _, y, _, A, *_ = lines()
     pattern, A = A != 0, A + np.outer(np.arange(len(y)) == 5, np.arange(31) == 20)
@@ -154,6 +156,7 @@ OTHERS = [
 
 
 @pytest.mark.parametrize("name", QUICK + [pytest.param(n, marks=pytest.mark.slow) for n in OTHERS])
+@pytest.mark.slow
 def test_blocks_agree_with_the_dense_engine_under_every_noise(name, monkeypatch):
     (y, options), unit = noisy(name), 60 if name == "binomial" else 1
     options |= {"by": BY, "local": "height", "vectorized": True, "seed": 1}
