@@ -62,6 +62,9 @@ def fit(
     by: Any = None,
     local: Sequence[str] = (),
     pooled: Sequence[str] = (),
+    effects: Mapping[str, str] | None = None,
+    data: Any = None,
+    correlated: bool = False,
     vectorized: bool = False,
     ess: float = 2000,
     max_calls: float | None = None,
@@ -149,6 +152,18 @@ def fit(
         Parameters whose values come from a normal population. Its ``name.mean`` and ``name.sd``
         are sampled too, under flat priors. An entry of `p0`, `bounds` or `prior` under a bare name
         goes to every set, and one under any of these names to that parameter alone.
+    effects : dict, optional
+        A formula for each of some parameters, in the notation of lme4, such as
+        ``{"top": "dose + (1 | subject)"}``. `f` is still the model of one curve. The intercept is
+        ``top.mean``, a coefficient ``top.dose``, a factor's sd ``top.sd[subject]``, and `p0`,
+        `bounds`, `prior` and `fixed` take these names. Bounds under the bare name hold for every
+        curve. It needs the package formulae.
+    data : table, optional
+        The columns that `effects` names, with a row for each observation: a DataFrame, a dict, a
+        structured array or a table of astropy.
+    correlated : bool
+        Whether the random effects of one factor, or the pooled parameters, are correlated. The
+        prior is then uniform over correlation matrices, and the result has ``a,b.corr[subject]``.
     vectorized : bool
         Whether `f` and `jac` take k points at once, which is faster. Each parameter then
         arrives as a column (k, 1), or (k, 1, 1) for an image, and `f` returns (k, m).
@@ -219,6 +234,10 @@ def fit(
             "emulate=True does not take by: give the data sets to f as one, and name each set's "
             "parameters"
         )
+    if emulate and effects is not None:
+        raise ValueError("emulate=True does not take effects: put the covariates into f")
+    if not isinstance(correlated, bool | np.bool_):
+        raise TypeError(f"correlated must be True or False, got {correlated!r:.80}")
     options = {"ess": ess, "max_calls": max_calls, "chains": chains, "starts": starts, "seed": seed}
     options |= {"progress": progress, "checkpoint": checkpoint, "emulate": emulate}
     checked = check_options(options | {"workers": workers, "executor": executor})
@@ -247,6 +266,9 @@ def fit(
             by=by,
             local=local,
             pooled=pooled,
+            effects=effects,
+            table=data,
+            correlated=bool(correlated),
             starts=starts,
             foreign=other,
             default_prior=default_prior,

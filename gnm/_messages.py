@@ -1,12 +1,14 @@
 """Warnings that point at the caller's line, and notes on the caller's exceptions."""
 
 import contextlib
+import importlib
 import inspect
 import os
 import sys
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextvars import ContextVar
+from typing import Any
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _silent = ContextVar("silent", default=False)
@@ -76,3 +78,15 @@ def unused(name: str, taken: Collection[str]) -> str:
 def point_text(names: Iterable[str], x: Iterable[float]) -> str:
     """A point as in a sentence: "a = 1 and b = 2.5"."""
     return listing((f"{name} = {value:.6g}" for name, value in zip(names, x, strict=True)), 8)
+
+
+def optional(package: str, user: str) -> Any:
+    """A package that gnm does not depend on. `user` is the option or method that needs it."""
+    try:
+        return importlib.import_module(package)
+    except ModuleNotFoundError as error:
+        if error.name != package:
+            raise
+        raise ImportError(
+            f"{user} needs the package {package}: install it with `pip install {package}`"
+        ) from None

@@ -14,6 +14,7 @@ from ._engine.driver import drive
 from ._engine.emulated.run import EmulatedEngine
 from ._engine.engine import Engine
 from ._engine.evidence import Evidence
+from ._engine.mixed.run import MixedEngine
 from ._engine.outcomes import Status
 from ._files.checkpoint import DenseCheckpoint
 from ._messages import ConvergenceWarning, add_note, warn
@@ -43,7 +44,8 @@ def solve(problem: Problem, options: Options, pattern: Any = None) -> Posterior:
     """
     options, rng = for_problem(options, problem), _checks.generator(options.seed)
     if problem.structure is not None:
-        return _run(BlockEngine.init(problem, options, rng), options)
+        kind = MixedEngine if problem.structure.factors else BlockEngine
+        return _run(kind.init(problem, options, rng), options)
     if options.emulate:
         return _run(EmulatedEngine.init(problem, options, rng), options)
     anew = False
@@ -66,6 +68,8 @@ def solve(problem: Problem, options: Options, pattern: Any = None) -> Posterior:
 def _with_blocks(problem: Problem, options: Options, pattern: Any) -> Problem | None:
     """For residuals whose pattern of sparsity is that of many data sets, or for many groups."""
     model, prior, term = problem.model, problem.own.prior, problem.term
+    if getattr(term.curve, "effects", None):  # its bounds are not those of single parameters
+        return None
     if (structure := of_groups(problem.own.prior, term.likelihood, options.starts)) is not None:
         return problem.by_blocks(structure)
     if (

@@ -24,12 +24,26 @@ def around(centre: Array, axes: Array) -> Approximation:
     )
 
 
+def _shrunk(found: Array, known: Array, worth: float) -> Array:
+    """A covariance of few draws, drawn towards the known one by the share that its error explains.
+
+    The sds move freely. Were every correlation to do so, their errors would add up to a poor fit.
+    """
+    n, trust = len(found), worth / (worth + 2 + len(found))
+    found = trust * found + (1 - trust) * known
+    sds = [np.sqrt(own.diagonal()) for own in (found, known)]
+    found, known = (own / sd / sd[:, None] for own, sd in zip((found, known), sds, strict=True))
+    root = np.linalg.cholesky(known + 1e-13 * np.eye(n))
+    change = np.linalg.solve(root, np.linalg.solve(root, found).T) - np.eye(n)
+    real = np.clip(1 - trust**2 * n * (n - 1) / worth / (np.square(change).sum() + 1e-300), 0.2, 1)
+    return (known + real * (found - known)) * sds[0] * sds[0][:, None]
+
+
 def fit_draws(u: Array, worth: float, before: Approximation) -> Approximation:
     """From draws (N, n) that are `worth` so many independent ones. A few lean on the last fit."""
     (N, n), old = u.shape, before.components[0]
-    centre, trust = u.mean(axis=0), worth / (worth + 2 + n)
     known = old.axes @ old.base.roots[0]
-    covariance = trust * np.atleast_2d(np.cov(u.T)) + (1 - trust) * known @ known.T
+    centre, covariance = u.mean(axis=0), _shrunk(np.atleast_2d(np.cov(u.T)), known @ known.T, worth)
     sd = np.sqrt(covariance.diagonal())
     z = np.ascontiguousarray(((u - centre) / sd).T)
     axes = sd[:, None] * np.linalg.cholesky(covariance / sd / sd[:, None] + 1e-13 * np.eye(n))

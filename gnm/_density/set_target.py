@@ -60,6 +60,10 @@ class Blocks(NamedTuple):
             sets, np.hstack([pooled, slots]), np.flatnonzero(rest == -1), population, trusted
         )
 
+    def part(self, i: int) -> Array:
+        """The columns that one trial moves."""
+        return self.slots[i]
+
 
 @dataclass(frozen=True)
 class SetTarget:
@@ -91,6 +95,11 @@ class SetTarget:
         """The columns of the shared parameters: the likelihood's, then the populations'."""
         own = self.blocks.population.columns.T
         return np.append(self.blocks.shared, own[own >= 0])
+
+    @cached_property
+    def shared(self) -> Transform:
+        """That of `h`."""
+        return self.transform.of(self.h)
 
     @cached_property
     def bounds(self) -> tuple[Array, Array]:

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._messages import listing
-from .._results.export import optional
+from .._messages import listing, optional
 from .._types import Array, PathLike
 from . import file
 from .table import LEVELS, PROBABILITIES, WORDS, Columns, Status
@@ -130,11 +129,11 @@ class Fits:
         ``name_sd`` is the sd, and ``name_low`` and ``name_high`` are the ends of the 95% interval.
         """
         variables = {name: (self._about.dims, values) for name, values in self._maps().items()}
-        return optional("xarray").Dataset(variables, self._about.coords)
+        return optional("xarray", "to_xarray()").Dataset(variables, self._about.coords)
 
     def to_pandas(self) -> Any:
         """A DataFrame with a row for each fit, and the columns of `to_xarray`."""
-        pandas, about = optional("pandas"), self._about
+        pandas, about = optional("pandas", "to_pandas()"), self._about
         axes = [
             about.coords[dim][1] if dim in about.coords else range(size)
             for dim, size in zip(about.dims, self.shape, strict=True)

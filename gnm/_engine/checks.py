@@ -43,7 +43,9 @@ def check_periods(problem: Problem, model: Model, x: Array) -> None:
     """Refuse a period after which the model does not repeat, at the best fit x."""
     periods, structure = problem.prior.transform.periods, problem.structure
     groups: list[Array] = [np.array([j]) for j in periods]
-    if periods and structure is not None:  # one call shifts a parameter of every set
+    if (
+        periods and structure is not None and not structure.factors
+    ):  # one call shifts a parameter of every set
         blocks = structure.blocks(problem.term.likelihood)
         groups = [
             own[np.isin(own, list(periods))] for own in [*blocks.slots.T, *blocks.shared[:, None]]

@@ -90,7 +90,7 @@ def _budget(engine: Engine) -> int:
     job, fit = engine.job, engine.best_fit()
     if job.limited or fit is None:
         return job.max_calls
-    loose = (job.prior.improper() & (fit.relative_sd > 1)).any() or fit.goodness.constant
+    loose = (job.improper & (fit.relative_sd > 1)).any() or fit.goodness.constant
     # Data with no signal have an answer under the default prior. A missed fit has none.
     missed = poor_start(job, fit) and (fit.top is None or bool(fit.goodness.correlation))
     if loose and missed:

@@ -62,11 +62,17 @@ class Job(NamedTuple):
         return Region(self.prior, start, self.problem.guessed, self.problem.overview)
 
     @property
-    def defaulted(self) -> Array:
-        """Which parameters get the default prior. A population or a joint Gaussian is a prior."""
-        flags, prior = self.prior.improper() & self.problem.default_prior, self.prior
+    def improper(self) -> Array:
+        """Which parameters have no proper prior. A population is one."""
+        flags = self.prior.improper()
         if self.problem.structure is not None:
             flags[self.problem.structure.pooled] = False
+        return flags
+
+    @property
+    def defaulted(self) -> Array:
+        """Which parameters get the default prior. A joint Gaussian is a prior."""
+        flags, prior = self.improper & self.problem.default_prior, self.prior
         return flags if prior.joint is None else flags & ~prior.gaussian.root.any(axis=0)
 
     @property
@@ -276,6 +282,7 @@ class SamplingEngine(Engine):
 
 def describe(problem: Problem) -> Description:
     own, data, noise = problem.own, problem.term.data, problem.noise
+    effects = getattr(problem.term.curve, "effects", None)
     bounds = np.array([own.prior.low, own.prior.high])
     bounds[:, list(own.prior.transform.periods)] = [[-np.inf], [np.inf]]
     return Description(
@@ -288,6 +295,7 @@ def describe(problem: Problem) -> Description:
         noise_text=problem.noise_text,
         sets=getattr(problem.term.curve, "about", None),
         bounds=bounds if np.isfinite(bounds).any() else None,
+        effects=() if effects is None else effects.levels,
     )
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._data.formulas import Levels
 from .._data.sets import Sets
 from .._messages import unused
 from .._types import Array
@@ -24,6 +25,7 @@ class Description(NamedTuple):
     noise_text: str = ""
     sets: Sets | None = None
     bounds: Array | None = None  # (2, n)
+    effects: Sequence[Levels] = ()  # of each grouping factor
 
     @property
     def of_noise(self) -> list[str]:

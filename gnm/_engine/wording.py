@@ -156,14 +156,14 @@ def unfinished(engine: Engine) -> str:
 
 def poor_start(job: Job, fit: BestFit) -> bool:
     """Whether a fit is so poor that the search has probably missed a better one."""
-    searched_all = job.starts is None and not job.prior.improper().any()
+    searched_all = job.starts is None and not job.improper.any()
     return job.problem.is_fit and fit.goodness.poor and not searched_all
 
 
 def better_start(job: Job) -> str:
     if job.starts is not None:
         return "Give a start nearer the answer, or leave out starts, so that gnm searches widely."
-    free = listing(np.array(job.prior.names)[job.prior.improper()])
+    free = listing(np.array(job.prior.names)[job.improper])
     return f"Give a start nearer the answer, or bounds on {free}, so that gnm can search them."
 
 
@@ -196,7 +196,7 @@ def _out_of_calls(engine: Engine, fit: BestFit | None) -> str:
     if poor_start(job, fit):
         return f"{reached}. {_stopped(job, fit)}"
     advice = "Raise max_calls or lower ess"
-    if (loose := job.prior.improper() & (fit.relative_sd > 0.1)).any():
+    if (loose := job.improper & (fit.relative_sd > 0.1)).any():
         names = listing(np.array(job.prior.names)[loose])
         advice += f"; the data hardly constrain {names}, so bounds or a prior would help"
     return f"{reached}. {advice}."

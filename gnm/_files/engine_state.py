@@ -18,16 +18,17 @@ from .._approximation.student import StudentMixture
 from .._density.block_curvature import Quadratic
 from .._density.curvature import Curvature
 from .._density.flat_top import FlatTop
+from .._density.mixed_curvature import MixedQuadratic
 from .._density.set_target import SetState
 from .._density.target import State
-from .._engine.blocks.run import SetSampling, SetStage, SetWarmup
 from .._engine.blocks.search import SetFindings
-from .._engine.blocks.warmup import Tally
 from .._engine.dense.exploration import Move
 from .._engine.dense.importance import Evaluations, Points
 from .._engine.dense.run import Stage
 from .._engine.dense.sampling import Cycle, Sampling
 from .._engine.dense.warmup import Warmup
+from .._engine.sweeping import SetSampling, SetStage, SetWarmup
+from .._engine.tuning import Tally
 from .._kernels.collapsed import Collapsed
 from .._kernels.crank_nicolson import CrankNicolson
 from .._kernels.curved import Curved
@@ -35,6 +36,7 @@ from .._kernels.differential_evolution import DifferentialEvolution
 from .._kernels.hamiltonian import Hamiltonian
 from .._kernels.independence import Independence
 from .._kernels.kernel import Trials
+from .._kernels.mixed_sweep import MixedSweep
 from .._kernels.sweep import Rivals, Sweep
 from .._search.copies import Modes
 from .._search.findings import Findings, Geometry
@@ -97,6 +99,11 @@ RECORDS: dict[str, tuple[type, str]] = {
         "stand_in mixture short sizes approximation shared_short shared_size repeats "
         "collapsed rivals",
     ),
+    "mixed_sweep": (
+        MixedSweep,
+        "stand_in mixture short sizes approximation shared_short shared_size repeats",
+    ),
+    "mixed_stand_in": (MixedQuadratic, "centre values slopes own border corner pull prior scaling output probes"),
     "rivals": (Rivals, "stand_ins regions parts expected"),
     "collapsed": (Collapsed, "linear knots steps"),
     "set_mixture": (SetMixture, "weights means roots inverses"),

@@ -63,7 +63,7 @@ def _data(job: Job, f: Array) -> Array | None:
 
 
 def _sets(target: Target | SetTarget) -> Array | None:
-    if not isinstance(target, SetTarget):
+    if isinstance(target, Target):
         return None
     parts = target.blocks.sets + 1.0, target.blocks.slots.ravel() + 1.0, target.prior.roots
     return np.concatenate([_digest(part) for part in parts])
@@ -126,7 +126,7 @@ def compare(
 def compare_density(path: PathLike, target: Target | SetTarget, state: Any) -> None:
     """Two models can agree at the start alone, so look where a chain stands as well."""
     target, u = replace(target, model=target.model.uncounted()), state.u[:1]
-    if isinstance(target, SetTarget):
+    if not isinstance(target, Target):
         found, stored = target.terms(u), state.terms[:1]
     else:
         found, stored = target.density(u).log_p, state.log_p[:1]

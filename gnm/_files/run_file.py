@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._arrays.diagnostics import diagnose
+from .._data.formulas import Levels
 from .._data.sets import Sets
 from .._engine.record import Description, Mode, MoveUse, Record, Verdict
 from .._types import Array, PathLike
@@ -51,6 +52,7 @@ def stored(record: Record) -> dict[str, Any]:
         "noise_text": description.noise_text,
         "sets": None if description.sets is None else list(description.sets),
         "bounds": description.bounds,
+        "effects": [list(levels) for levels in description.effects],
         "computed": None if record.computed is None else list(record.computed.items()),
         "figure": record.figure,
         "mode": record.mode,
@@ -103,6 +105,10 @@ def restored(result: dict[str, Any], rows: Array) -> Record:
             bounds=None
             if bounds is None
             else _only(np.ndarray, bounds).astype(float).reshape(2, len(names)),
+            effects=tuple(
+                Levels(_only(str, factor), _texts(own), _texts(terms))
+                for factor, own, terms in result.get("effects", ())
+            ),
         ),
         draws=rows,
         noise=None,

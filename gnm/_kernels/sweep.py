@@ -11,6 +11,7 @@ Each is a Metropolis-Hastings step, so the sweep is exact however poor the quadr
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ import numpy as np
 
 from .._approximation.approximation import Approximation
 from .._approximation.set_mixture import SetMixture
+from .._arrays.linalg import log_sum_exp
 from .._density.block_curvature import Conditional, Quadratic
 from .._density.curvature import Curvature
 from .._density.set_target import SetState, SetTarget
@@ -25,7 +27,7 @@ from .._settings import SETTINGS
 from .._types import Array
 from .collapsed import Collapsed
 
-_SPREAD = 0.8  # of the log of a short step's size
+SPREAD = 0.8  # of the log of a short step's size
 _REDRAWS = 3
 
 
@@ -92,12 +94,7 @@ class Sweep:
     ) -> tuple[SetState, Moved]:
         slots, given = target.blocks.slots, self.conditional(target, now.u)
         z, shape = given.to_z(now.u[:, slots]), now.terms.shape
-        short = rng.random(shape) < self.short
-        step = np.einsum("sij,ksj->ksi", self.mixture.roots[0], rng.standard_normal(z.shape))
-        step *= (self.sizes * rng.lognormal(0, _SPREAD, shape))[:, :, None]
-        new = np.where(short[:, :, None], z + step, self.mixture.draw(rng, len(z)))
-        log_ratio = np.where(short, 0, self.mixture.log_density(z) - self.mixture.log_density(new))
-
+        new, log_ratio, short = propose_sets(rng, self.mixture, z, self.short, self.sizes)
         trial = now.u.copy()
         trial[:, slots] = given.to_v(new)
         log_ratio += target.log_priors(trial)[1] - target.log_priors(now.u)[1]
@@ -115,35 +112,19 @@ class Sweep:
     ) -> tuple[SetState, Moved]:
         q, h, slots, k = self.q, target.h, target.blocks.slots, len(now.u)
         assert q is not None
-        short, trial = rng.random(k) < self.shared_short, now.u.copy()
-        trial[:, h] = q.draw(rng, k)
-        for _ in range(_REDRAWS):  # this scales q by a constant within the bounds
-            if (beyond := ~target.inside(trial)[:, h].all(axis=1)).any():
-                trial[np.ix_(beyond, h)] = q.draw(rng, int(beyond.sum()))
-        if short.any():
-            size = np.minimum(self.shared_size * rng.lognormal(0, _SPREAD, int(short.sum())), 1)
-            start = now.u[np.ix_(short, h)]
-            trial[np.ix_(short, h)] = q.perturb(rng, start, q.log_terms(start), size)
-        # q is fitted to draws, so it lacks any tail that they have not reached. A long step in one
-        # coordinate owes nothing to q but its unit.
-        wide = ~short & (rng.random(k) < SETTINGS.long_steps)
-        rows, columns = np.flatnonzero(wide), rng.integers(len(h), size=int(wide.sum()))
-        sds = np.linalg.norm(q.components[0].axes, axis=1)[columns]
-        trial[rows] = now.u[rows]
-        trial[rows, h[columns]] += (
-            sds * rng.choice([-1, 1], len(rows)) * rng.lognormal(1, 0.7, len(rows))
+        trial, allowed = now.u.copy(), target.shared.within_bounds
+        trial[:, h], log_ratio, short = propose_shared(
+            rng, q, now.u[:, h], self.shared_short, self.shared_size, allowed
         )
-
         old, new = (self.conditional(target, u) for u in (now.u, trial))
         trial[:, slots] = new.to_v(old.to_z(now.u[:, slots]))
         log_p = []
         for u, given in ((now.u, old), (trial, new)):
             shared, own = target.log_priors(u)
-            log_q = np.where(wide, 0, q.log_density(u[:, h]))
-            log_p.append(shared + (own - given.log_det).sum(axis=1) - log_q)
-        terms, rows = np.full(now.terms.shape, -np.inf), np.isfinite(log_p[1])
+            log_p.append(shared + (own - given.log_det).sum(axis=1))
+        terms, rows = np.full(now.terms.shape, -np.inf), np.isfinite(log_p[1] + log_ratio)
         terms[rows] = target.terms(trial[rows])
-        fall = log_p[0] - log_p[1] + (now.terms - terms).sum(axis=1)
+        fall = log_p[0] - log_p[1] - log_ratio + (now.terms - terms).sum(axis=1)
         accepted = (fall < rng.standard_exponential(k))[:, None]
         chains = SetState(np.where(accepted, trial, now.u), np.where(accepted, terms, now.terms))
         return chains, Moved(accepted[:, 0], short)
@@ -163,6 +144,45 @@ class Sweep:
         new = np.where((log_q > np.quantile(log_q, 0.1, axis=0))[:, :, None], new, z)
         trial[:, slots] = self.conditional(target, trial).to_v(new)
         return np.where(target.inside(trial), trial, u)
+
+
+def propose_sets(
+    rng: np.random.Generator, mixture: SetMixture, z: Array, share: Array, sizes: Array
+) -> tuple[Array, Array, Array]:
+    """New z (k, S, L), the log of Hastings's ratio, and which are short steps."""
+    short = rng.random(z.shape[:2]) < share
+    step = np.einsum("sij,ksj->ksi", mixture.roots[0], rng.standard_normal(z.shape))
+    step *= (sizes * rng.lognormal(0, SPREAD, short.shape))[:, :, None]
+    new = np.where(short[:, :, None], z + step, mixture.draw(rng, len(z)))
+    old, fresh = np.split(mixture.log_density(np.concatenate([z, new])), 2)
+    return new, np.where(short, 0, old - fresh), short
+
+
+def propose_shared(
+    rng: np.random.Generator,
+    q: Approximation,
+    h: Array,
+    share: float,
+    size: float,
+    allowed: Callable[[Array], Array],
+) -> tuple[Array, Array, Array]:
+    """The same for the shared parameters (k, n)."""
+    short, new, terms = rng.random(len(h)) < share, q.draw(rng, len(h)), q.log_terms(h)
+    for _ in range(_REDRAWS):  # this scales q by a constant within the bounds
+        if not (beyond := ~allowed(new)).any():
+            break
+        new[beyond] = q.draw(rng, int(beyond.sum()))
+    if short.any():
+        sizes = np.minimum(size * rng.lognormal(0, SPREAD, int(short.sum())), 1)
+        new[short] = q.perturb(rng, h[short], terms[:, short], sizes)
+    # q is fitted to draws, so it lacks any tail that they have not reached. A long step in one
+    # coordinate owes nothing to q but its unit.
+    wide = ~short & (rng.random(len(h)) < SETTINGS.long_steps)
+    rows, columns = np.flatnonzero(wide), rng.integers(h.shape[1], size=int(wide.sum()))
+    sds = np.linalg.norm(q.components[0].axes, axis=1)[columns]
+    new[rows] = h[rows]
+    new[rows, columns] += sds * rng.choice([-1, 1], len(rows)) * rng.lognormal(1, 0.7, len(rows))
+    return new, np.where(wide, 0, log_sum_exp(terms) - q.log_density(new)), short
 
 
 def move_populations(rng: np.random.Generator, target: SetTarget, now: SetState) -> SetState:

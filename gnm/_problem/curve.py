@@ -140,6 +140,8 @@ class SetCurve(Curve):
     `sets` has the set of each observation, or -1, and `link` gives each set's arguments.
     """
 
+    effects: Any = None  # the `Effects`, if formulas or correlated populations give the arguments
+
     def __init__(
         self, one: Curve, about: Sets, sets: Array, link: Link, names: list[str], bounds: Any
     ) -> None:
@@ -147,7 +149,7 @@ class SetCurve(Curve):
         self.about, self.sets, self.link, self.names = about, sets, link, names
         self.pooled_bounds = bounds  # of a new member of each population
         self.whole_batches, self.reverse_mode = True, False  # each set's part of a batch is small
-        self._places = rows_of_each(sets[self.data.called])
+        self._places, self._size = rows_of_each(sets[self.data.called]), len(self.data.called)
         self._split: tuple[Any, list[Any]] | None = None
         own = predictors.take(self.x, self._places[0], len(self.data.called))
         if isinstance(own, np.ndarray) and own.size > 1 and own is self.x and sets.max():
@@ -160,7 +162,7 @@ class SetCurve(Curve):
         """The x of each set."""
         if self._split is not None and self._split[0] is x:
             return self._split[1]
-        parts = [predictors.take(x, places, len(self.data.called)) for places in self._places]
+        parts = [predictors.take(x, places, self._size) for places in self._places]
         if x is self.x:
             self._split = x, parts
         return parts
@@ -172,24 +174,46 @@ class SetCurve(Curve):
     def values(
         self, points: Array, x: Any, shape: tuple[int, ...], errors: list[str] | None = None
     ) -> tuple[Array, Array]:
-        """A set that is outside its domain has NaN, and the others keep their values."""
-        values = np.full((len(points), len(self.data.called)), np.nan, self.data.y.dtype)
+        """A set that is outside its domain has NaN, and the others keep their values.
+
+        A point that puts an argument beyond its bounds is outside, and has the values at the bound.
+        """
+        values = np.full((len(points), self._size), np.nan, self.data.y.dtype)
         arguments, raised = self.link(points), None if errors is None else list[str]()
+        inside, arguments = self.link.inside(arguments).all(axis=1), self.link.clipped(arguments)
         for i, (own, places) in enumerate(zip(self._parts(x), self._places, strict=True)):
             values[:, places] = self.function.values(arguments[:, i], own, places.shape, raised)[1]
         if errors is not None and raised:
-            errors += raised[: int(np.isnan(self.data.of_kept(values, 1)).any(axis=1).sum())]
-        return np.ones(len(points), bool), values
+            lost = values if self._size != len(self.data.called) else self.data.of_kept(values, 1)
+            errors += raised[: int(np.isnan(lost).any(axis=1).sum())]
+        return inside, values
 
     def _jacobian(self, points: Array, x: Any, inside: Array) -> Array:
-        (k, n), arguments, parts = points.shape, self.link(points), self.data.parts
-        J = np.zeros((k, parts, len(self.data.called), n + 1))  # the last takes the fixed ones
+        (k, n), arguments, parts = (
+            points.shape,
+            self.link.clipped(self.link(points)),
+            self.data.parts,
+        )
+        J = np.zeros((k, parts, self._size, n))
         for i, (own, places) in enumerate(zip(self._parts(x), self._places, strict=True)):
             block = self.function.jacobian(arguments[:, i], own, places.shape, inside)
-            J[:, :, places[:, None], self.link.columns[i]] = block.reshape(
-                k, parts, len(places), -1
-            )
-        return J[..., :n].reshape(k, -1, n)
+            J[:, :, places] = (block @ self._slopes[i]).reshape(k, parts, len(places), n)
+        return J.reshape(k, -1, n)
+
+    @cached_property
+    def _slopes(self) -> Array:
+        """Of the link, (sets, arguments, n)."""
+        return self.link.matrix(len(self.names)).toarray().reshape(*self.link.columns.shape, -1)
+
+    def at_rows(self, link: Link, sets: Array) -> SetCurve:
+        """For predictions alone: the model of other rows, which fall into these sets."""
+        other = copy.copy(self)
+        other.data, other.link, other._split = copy.copy(self.data), link, None
+        other.data.whole_x, other._places, other._size = object(), rows_of_each(sets), len(sets)
+        return other
+
+    def output_shape(self, point: Array, x: Any) -> tuple[int, ...]:
+        return (self._size,)
 
     def member(self, i: int | None) -> Curve:
         """The curve of one set. A new set, None, has the noise of all the data but not their x."""

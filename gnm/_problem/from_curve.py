@@ -16,10 +16,11 @@ from .._data import predictors, units
 from .._data.columns import read_limits, read_sigma_x
 from .._data.foreign import Foreign
 from .._data.forms import Forms
+from .._data.formulas import Formulas, read_effects
 from .._data.observations import Observations
 from .._data.overview import Overview, overview
 from .._data.predictors import clean
-from .._data.sets import read_by
+from .._data.sets import read_by, read_names
 from .._data.signature import argument_names, by_name, read_arguments, takes_any_name
 from .._messages import add_note
 from .._model.compiled import CompiledFunction
@@ -29,13 +30,14 @@ from .._noise.kinds import read_noise
 from .._settings import SETTINGS
 from .._types import Array
 from .curve import Curve, SetCurve
+from .effects import addresses, with_correlations, with_formulas
 from .errors_on_x import with_errors_on_x
 from .noise import NoiseNames, noise_term
 from .parameters import Entries, Parameters, read_parameters
 from .problem import Problem, first_output
 from .region import LEVELS, Region
 from .sets import expand, read_roles
-from .structure import of_labels
+from .structure import of_factors, of_labels
 
 _PROBES = 16
 _SEVERAL_SETS = (
@@ -62,6 +64,9 @@ def curve_problem(
     by: Any = None,
     local: Any = (),
     pooled: Any = (),
+    effects: Any = None,
+    table: Any = None,
+    correlated: bool = False,
     starts: Any = None,
     foreign: Foreign | None = None,
     as_released: bool = False,
@@ -79,12 +84,29 @@ def curve_problem(
     if kind.integrable and takes_any_name(f):  # then p0 and fixed name the model's own
         taken |= {*(by_name(options["p0"]) or ()), *(by_name(options["fixed"]) or ())}
     noise_names = NoiseNames(kind, taken)
-    roles = read_roles(by, local, pooled, [] if takes_any_name(f) else argument_names(f))
+    known = [] if takes_any_name(f) else argument_names(f)
+    roles, modelled = read_roles(by, local, pooled, known), read_effects(effects, table)
+    read_names("effects", modelled, known)
+    if modelled and (roles.local or roles.pooled):
+        raise ValueError(
+            "effects does not take local or pooled: write them as formulas. With a column 'set' of "
+            "labels, pooled is '(1 | set)' and local is '0 + C(set)'"
+        )
+    if correlated and not (modelled or roles.pooled):
+        raise ValueError("correlated=True needs effects, or pooled parameters")
+    in_formula = addresses(modelled or roles.pooled * correlated)
 
     entries = Entries(units.ParameterUnits(foreign.units if foreign else {}, x_unit, y_unit))
-    own = entries.take(options, lambda name: bool(noise_names.base(name)) or roles.addresses(name))
+    own = entries.take(
+        options, lambda k: bool(noise_names.base(k)) or roles.addresses(k) or in_formula(k)
+    )
     named = [own[o] for o in ("bounds", "prior", "periodic") if isinstance(own[o], Mapping)]
-    mentioned = [*(name for given in named for name in given), *roles.local, *roles.pooled]
+    mentioned = [
+        *(name for given in named for name in given),
+        *roles.local,
+        *roles.pooled,
+        *modelled,
+    ]
     arguments, p0, suggested = read_arguments(f, own["p0"], own["fixed"], mentioned, entries.units)
     _checks.problem_size(len(arguments.free))
     own |= {"p0": p0, "fixed": arguments.fixed}
@@ -108,26 +130,49 @@ def curve_problem(
     uses = {"censored": limits is not None, "sigma_x": uncertain, "complex": data.parts == 2}
     kind.check([use for use, used in (uses | {"covariance": data.has_covariance}).items() if used])
 
-    structure, sets, labels, fitted = None, None, list[str](), len(one.names)
-    if by is not None:
+    structure, sets, series, mixed, whole = None, None, None, None, None
+    if modelled:
+        formulas = Formulas(effects, table, data)
+        apart = None if by is None else np.array([*(found := read_by(by, data))[0], ""])[found[1]]
+        whole, mixed, numbers, series = with_formulas(
+            formulas, data, apart, one, entries, correlated, default_prior
+        )
+        series = np.tile(series[data.kept], data.parts)
+    elif by is not None:
         labels, numbers = read_by(by, data)
         whole = expand(roles, labels, one, entries, default_prior)
-        parameters, fitted = whole.parameters, len(whole.names) - whole.pooled.size
-        sets = np.tile(numbers[data.kept], data.parts)
-        structure = of_labels(whole, sets, data.joins(numbers[data.kept]), starts)
+        if correlated:
+            whole, mixed = with_correlations(whole, entries)
+    labels, fitted = [] if whole is None else whole.about.labels, len(one.names)
+    if whole is not None:
+        parameters, sets = whole.parameters, np.tile(numbers[data.kept], data.parts)
+        joined = data.joins(numbers[data.kept])
+        if mixed is not None and mixed.factors:
+            structure = of_factors(mixed.factors, parameters, sets, joined, starts)
+            if not kind.independent and series is not None and (series != sets).any():
+                raise ValueError(
+                    f"with random effects, {kind} needs the same parameters throughout a series, "
+                    "but a covariate or a factor changes within one. Give each series as by"
+                )
+        elif mixed is None:
+            structure = of_labels(whole, sets, joined, starts)
+        fitted = len(whole.names) - (0 if structure is None else structure.pooled.size)
     if structure is None:
         _checks.problem_size(len(parameters.names), data.residuals)
     term = noise_term(
-        *(noise_names, entries, data.residuals, fitted, data.residual_labels, data, sets, limits),
+        *(noise_names, entries, data.residuals, fitted, data.residual_labels, data),
+        sets=sets if series is None else series,
+        limits=limits,
         errors_on_x=uncertain is not None,
         by_group=not as_released,
         by_blocks=structure is not None,
     )
     raw = not (term.likelihood.least_squares or data.has_covariance)
     curve = Curve(how(*functions, data.shape, data.parts), data, raw)
-    if by is not None:
+    if whole is not None:
         bounds = [entries.marginal(name)[:2] for name in whole.about.pooled]
         curve = SetCurve(curve, whole.about, numbers, whole.link, whole.names, bounds)
+        curve.effects = mixed
 
     def problem_at(x0: Array, output: Array) -> Problem:
         return Problem(model, parameters, term, x0, output, structure, foreign, True, default_prior)

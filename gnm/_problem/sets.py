@@ -58,15 +58,20 @@ def expand(
         mean = entries.number("fixed", f"{base.name}.mean")
         mean = entries.number("p0", f"{base.name}.mean") if mean is None else mean
         if mean is not None and not base.guessed:
-            base = _inheriting(base.name, base._replace(start=mean, guessed=True), entries)
+            base = inheriting(base.name, base._replace(start=mean, guessed=True), entries)
         for i, name in enumerate(about.members(base.name)):
-            row = _inheriting(name, base, entries) if name in addressed else base
+            row = inheriting(name, base, entries) if name in addressed else base
             rows.append(Parameter(name, *row[1:4], i))
     names = Parameters(rows).names
     for base in (one.free[one.names.index(name)] for name in about.pooled):
         mean_name = f"{base.name}.mean"
-        rows.append(_inheriting(mean_name, base, entries, mean_name not in entries.given["prior"]))
-        rows.append(_sd(base, entries, len(labels), 2 if default_prior else FEWEST_POOLED))
+        rows.append(inheriting(mean_name, base, entries, mean_name not in entries.given["prior"]))
+        assert base.prior is not None
+        fewest, width = 2 if default_prior else FEWEST_POOLED, base.prior.high - base.prior.low
+        remedy = "make the parameter local"
+        rows.append(
+            sd_row(f"{base.name}.sd", width, entries, len(labels), fewest, "data set", remedy)
+        )
     whole = Parameters(rows)
     members = [[f"{k}[{label}]" if k in own else k for k in one.names] for label in labels]
     link = Link.of(one.names, members, names, whole.fixed)
@@ -101,7 +106,7 @@ def _check(roles: Sets, about: Sets, one: Parameters, entries: Entries) -> None:
             )
 
 
-def _inheriting(name: str, base: Parameter, entries: Entries, bounded: bool = True) -> Parameter:
+def inheriting(name: str, base: Parameter, entries: Entries, bounded: bool = True) -> Parameter:
     """A row that takes from `base` what its own entries do not say, the bounds only on request."""
     if (fixed := entries.number("fixed", name)) is not None:
         return Parameter(name, fixed, True, None)
@@ -113,21 +118,21 @@ def _inheriting(name: str, base: Parameter, entries: Entries, bounded: bool = Tr
     )
 
 
-def _sd(base: Parameter, entries: Entries, sets: int, fewest: int) -> Parameter:
-    """Its prior is flat by default, up to the width of the members' bounds."""
-    name = f"{base.name}.sd"
+def sd_row(
+    name: str, width: float, entries: Entries, count: int, fewest: int, noun: str, remedy: str
+) -> Parameter:
+    """Of a population of so many members. By default it is flat, up to the `width` of their bounds."""
     if (fixed := entries.number("fixed", name)) is not None:
         return Parameter(name, _checks.positive(f"fixed[{name!r}]", fixed), True, None)
     if entries.get("periodic", name) is not None:
         raise ValueError(f"{name} is an sd, which cannot be periodic")
-    assert base.prior is not None
     law, (low, high) = entries.get("prior", name), entries.bounds(name)
-    high = high if law is not None or high < math.inf else base.prior.high - base.prior.low
-    if sets < 2 or (law is None and high == np.inf and sets < fewest):
-        remedy = f"give '{name}' a prior or an upper bound, fix it" if sets > 1 else f"fix '{name}'"
+    high = high if law is not None or high < math.inf else width
+    if count < 2 or (law is None and high == np.inf and count < fewest):
+        first = f"give '{name}' a prior or an upper bound, fix it" if count > 1 else f"fix '{name}'"
         raise ValueError(
-            f"{sets} data set{'s are' if sets > 1 else ' is'} too few to infer {name}, which "
-            f"takes {FEWEST_POOLED} under a flat prior: {remedy}, or make the parameter local"
+            f"{count} {noun}{'s are' if count > 1 else ' is'} too few to infer {name}, which "
+            f"takes {FEWEST_POOLED} under a flat prior: {first}, or {remedy}"
         )
     if high <= max(low, 0):
         raise ValueError(f"{name} must lie above {max(low, 0)}, but its upper bound is {high}")

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._density.factors import Factor
 from .._density.priors import Prior
 from .._density.set_target import Blocks
 from .._model import sparsity
@@ -14,6 +16,7 @@ from .._model.model import Model
 from .._noise.likelihood import Likelihood
 from .._settings import SETTINGS
 from .._types import Array
+from .parameters import Parameters
 from .sets import Hierarchy
 
 
@@ -25,6 +28,7 @@ class Structure(NamedTuple):
     pooled: Array
     population: Link
     trusted: bool
+    factors: Sequence[Factor] = ()  # of a mixed model, whose engine makes its own blocks
 
     def blocks(self, likelihood: Likelihood) -> Blocks:
         """A parameter of the noise belongs to a set if its whole group does."""
@@ -35,7 +39,7 @@ class Structure(NamedTuple):
         owners[link.columns[link.free]] = np.where(first == last, first, -1)[
             np.nonzero(link.free)[0]
         ]
-        return Blocks.of(self.sets, np.append(self.owners, owners), *self[2:])
+        return Blocks.of(self.sets, np.append(self.owners, owners), *self[2:5])
 
 
 def _chosen(starts: Any) -> bool:
@@ -55,6 +59,20 @@ def of_labels(whole: Hierarchy, sets: Array, joined: bool, starts: Any) -> Struc
     if not (many or whole.pooled.size):
         return None
     return Structure(sets, owners, whole.pooled, whole.population, True)
+
+
+def of_factors(
+    factors: Sequence[Factor], parameters: Parameters, sets: Array, joined: bool, starts: Any
+) -> Structure:
+    if _chosen(starts):
+        raise ValueError("with random effects, starts must be None or 0")
+    if joined:
+        raise ValueError(
+            "with random effects, the covariance matrix sigma must not join observations whose "
+            "parameters differ"
+        )
+    effects = np.concatenate([factor.columns.ravel() for factor in factors])
+    return Structure(sets, parameters.column("block"), effects, Link.none(2), True, factors)
 
 
 def of_groups(prior: Prior, likelihood: Likelihood, starts: Any) -> Structure | None:

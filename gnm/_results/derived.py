@@ -7,6 +7,7 @@ The function sees one draw at a time. Given whole arrays of draws, one such as
 from __future__ import annotations
 
 import inspect
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -60,6 +61,11 @@ def _query_misspelling(function: Callable[..., Any], record: Record) -> None:
             )
 
 
+def _identifier(name: str) -> str:
+    """As an argument spells it: top_sd_plot for top.sd[plot]."""
+    return re.sub(r"\W+", "_", name.rstrip("])"))
+
+
 def _caller(function: Callable[..., Any], record: Record) -> Callable[[Array, Array], Any]:
     """The function as one of the free parameters (n,) and those of the noise."""
     about = record.description
@@ -68,9 +74,9 @@ def _caller(function: Callable[..., Any], record: Record) -> Callable[[Array, Ar
         [*about.names, *about.of_noise, *(record.computed or ())],
     )
     known = [*sampled, *about.fixed]
-    sets = about.sets
-    own = {base: sets.members(base) for base in families(sets, set(known))} if sets else {}
-    aliases = {name.replace(".", "_"): name for name in known if sets and "[" not in name}
+    own = {_identifier(base): family.names for base, family in families(about).items()}
+    members = {name for names in own.values() for name in names}
+    aliases = {_identifier(name): name for name in known if name not in members}
     known = list(dict.fromkeys([*aliases, *own, *known]))
 
     def whole(point: Array, noise: Array) -> Any:

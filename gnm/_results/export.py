@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import importlib
+from collections.abc import Mapping
 from typing import Any
 
 from .._engine.record import Record
-from .._messages import unused
+from .._messages import optional, unused
 from .._types import Array
 from .pointwise import Pointwise
 from .statistics import need_draws
@@ -22,19 +22,8 @@ def variables(record: Record) -> dict[str, Array]:
     return found | (record.computed or {})
 
 
-def optional(package: str) -> Any:
-    try:
-        return importlib.import_module(package)
-    except ModuleNotFoundError as error:
-        if error.name != package:
-            raise
-        raise ImportError(
-            f"to_{package}() needs the package {package}: install it with `pip install {package}`"
-        ) from None
-
-
 def to_pandas(record: Record) -> Any:
-    pandas = optional("pandas")
+    pandas = optional("pandas", "to_pandas()")
     columns = {name: values.flatten() for name, values in variables(record).items()}
     index = pandas.MultiIndex.from_product(
         [range(size) for size in record.draws.shape[:2]],
@@ -43,26 +32,32 @@ def to_pandas(record: Record) -> Any:
     return pandas.DataFrame(columns, index=index)
 
 
-def to_arviz(record: Record, families: dict[str, Array], pointwise: Pointwise | None = None) -> Any:
-    arviz = optional("arviz")
+def to_arviz(
+    record: Record,
+    families: Mapping[str, tuple[str, list[str], list[str]]],
+    stacked: dict[str, Array],
+    pointwise: Pointwise | None = None,
+) -> Any:
+    """`families` has the dimension, labels and members of each of the `stacked` draws."""
+    arviz = optional("arviz", "to_arviz()")
     need_draws(record.draws, "to_arviz")
     import xarray  # comes with ArviZ
 
-    found, sets = variables(record), record.description.sets
-    if sets is not None:
-        own = {name for base in families for name in sets.members(base)}
-        found = {name: values for name, values in found.items() if name not in own} | families
-    of_sets = unused("set", found)
+    own = {name for *_, members in families.values() for name in members}
+    found = {name: values for name, values in variables(record).items() if name not in own}
+    found |= stacked
+    axes_of = {base: unused(own[0], {*found, *_AXES}) for base, own in families.items()}
     taken = {*found, *_AXES}
     arrays = {}
     for name, values in found.items():
+        axes = (*_AXES, axes_of[name]) if name in axes_of else _AXES
         if name in _AXES or "/" in name:  # a DataTree reads a slash as a path
             name = unused(name.replace("/", "_"), taken)
             taken.add(name)
-        arrays[name] = ((*_AXES, of_sets)[: values.ndim], values.copy())
+        arrays[name] = (axes, values.copy())
     # Built directly, since ArviZ's converters warn whenever chains outnumber draws.
     coordinates = {axis: range(size) for axis, size in zip(_AXES, record.draws.shape, strict=False)}
-    labels = {of_sets: sets.labels} if sets and families else {}
+    labels = {axes_of[base]: own[1] for base, own in families.items()}
     posterior = xarray.Dataset(arrays, coordinates | labels, {"inference_library": "gnm"})
     groups = {"posterior": posterior}
     if pointwise is not None:

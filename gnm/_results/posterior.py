@@ -17,7 +17,18 @@ from .._noise.likelihood import Likelihood
 from .._problem.curve import Curve, EmulatedCurve, SetCurve
 from .._problem.problem import Term
 from .._types import Array, PathLike
-from . import derived, export, fit_plot, members, modes, plots, prediction, statistics, summary
+from . import (
+    derived,
+    effects,
+    export,
+    fit_plot,
+    members,
+    modes,
+    plots,
+    prediction,
+    statistics,
+    summary,
+)
 from .pickling import DROPPED, pack, unpack
 from .pointwise import pointwise
 from .set_plot import plot_sets
@@ -33,7 +44,8 @@ class Posterior:
     the n free parameters, in the order of `names`. ``print(post)`` shows the summary, and
     ``post[name]`` gives the draws of one of its rows, a parameter of the model or of the
     noise, as a flat array. The bare name of one that has a value for each data set gives a column
-    for each of `labels`.
+    for each of `labels`. So does ``"top[plot]"`` for the effects of a factor, whose levels are
+    in `levels`; one of them is ``"top[plot=3]"``.
 
     A pickled result keeps its model where cloudpickle can store it. Without the model,
     everything works but `predict`, `plot_fit` and a first call of `log_evidence`.
@@ -96,6 +108,11 @@ class Posterior:
         """The labels of the data sets, in order of first appearance; None without `by`."""
         sets = self._record.description.sets
         return None if sets is None else list(sets.labels)
+
+    @property
+    def levels(self) -> dict[str, list[str]]:
+        """The labels of each grouping factor of `effects`, in order of first appearance."""
+        return {own.factor: list(own.labels) for own in self._record.description.effects}
 
     @property
     def mean(self) -> Array:
@@ -242,7 +259,7 @@ class Posterior:
             Called once for each draw. Its arguments name the parameters that it needs, free or
             fixed, in any order: ``lambda rate: 1 / rate``. Those of the noise count too, if it
             has one group. With `by`, a bare name gets an array over the sets, and ``name.sd`` is
-            ``name_sd``.
+            ``name_sd``, as ``top.sd[plot]`` is ``top_sd_plot``.
             A function of one argument that is no parameter's name gets the
             free parameters as an array (n,).
 
@@ -267,6 +284,7 @@ class Posterior:
         level: float = 0.95,
         *,
         by: Any = None,
+        data: Any = None,
         sigma: Any = None,
         groups: Any = None,
         trials: Any = None,
@@ -286,6 +304,10 @@ class Posterior:
         by : label, optional
             The data set to predict, in a fit of many. With "new", or with an `x` and no label,
             each draw is of a new member of the populations.
+        data : table, optional
+            After a fit with `effects`, the covariates and levels: one row for all of `x`, or a row
+            for each. A level that the fit has not seen, or a factor that is left out, gets new
+            effects from its population in each draw.
         sigma : float or array, optional
             The `sigma` of the new observations. A new `x` needs it for `observation_band`
             if the fit's `sigma` differed between observations. If the fit inferred a factor for
@@ -318,17 +340,8 @@ class Posterior:
         array([7., 9.])
         >>> low, high = ahead.observation_band
         """
-        curve, likelihood = self._need_curve("predict")
+        whole, unknown = self._member("predict", x, by, data, draws is not None)
         new = {"sigma": sigma, "groups": groups, "trials": trials}
-        if isinstance(curve, EmulatedCurve) and x is not None and draws is not None:
-            curve = curve.true
-        whole = members.Member(self._record, curve, likelihood)
-        if isinstance(curve, SetCurve) and not (by is None and x is None):
-            whole = members.member(self._record, curve, likelihood, by, x is not None)
-        elif by is not None:
-            raise ValueError("predict() takes by only after a fit with by")
-        labels = self.labels or []
-        unknown = whole.curve is not curve and (by is None or find_label(by, labels) is None)
         return prediction.predict(*whole, x, level, draws, unknown, **new)
 
     def log_evidence(self, max_calls: float | None = None) -> tuple[float, float]:
@@ -432,6 +445,28 @@ class Posterior:
             raise ValueError("plot_fit() takes by only after a fit with by")
         return fit_plot.plot_fit(self._record, curve, likelihood, level, x)
 
+    def plot_effects(self, names: Any = None, level: float = 0.95) -> Figure:
+        """Plot each level's effect, or each data set's parameter, with its interval.
+
+        Parameters
+        ----------
+        names : list of str, optional
+            Such as ``"top[plot]"``, or a local or pooled parameter. By default all of them.
+        level : float
+            The probability inside each interval.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import gnm
+        >>> post = gnm.fit(lambda x, a: a, None, [1, 2, 4], sigma=1, by=list("xyz"), local=["a"])
+        >>> figure = post.plot_effects()
+        """
+        return effects.plot_effects(self._record, names, level)
+
     def plot_corner(self, names: Any = None, **options: Any) -> Figure:
         """Plot the distribution of each parameter and of each pair.
 
@@ -525,7 +560,12 @@ class Posterior:
             raise ValueError("the log likelihood needs the model, which this result does not have")
         if log_likelihood and self._term is not None:
             terms = pointwise(self._record, self._term)
-        return export.to_arviz(self._record, members.by_label(self._record), terms)
+        return export.to_arviz(
+            self._record,
+            members.families(self._record.description),
+            members.by_label(self._record),
+            terms,
+        )
 
     def save(self, path: PathLike) -> None:
         """Write the result to a file that `gnm.load` reads. It holds neither model nor data.
@@ -546,6 +586,24 @@ class Posterior:
         from .._files.run_file import save_record
 
         save_record(path, self._record)
+
+    def _member(
+        self, method: str, x: Any, by: Any, data: Any, exact: bool
+    ) -> tuple[members.Member, bool]:
+        """The curve that is meant, and whether that is a new member of a population."""
+        curve, likelihood = self._need_curve(method)
+        if isinstance(curve, EmulatedCurve) and x is not None and exact:
+            curve = curve.true
+        if data is not None:
+            if by is not None:
+                raise ValueError(f"{method}() takes by or data, not both")
+            return effects.at_rows(self._record, curve, likelihood, x, data), True
+        if isinstance(curve, SetCurve) and not (by is None and x is None):
+            unknown = by is None or find_label(by, curve.about.labels) is None
+            return members.member(self._record, curve, likelihood, by, x is not None), unknown
+        if by is not None:
+            raise ValueError(f"{method}() takes by only after a fit with by")
+        return members.Member(self._record, curve, likelihood), False
 
     def _need_curve(self, method: str) -> tuple[Curve, Likelihood]:
         if self._term is None or self._term.curve is None:

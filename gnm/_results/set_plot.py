@@ -12,17 +12,18 @@ from .._engine.record import Record
 from .._messages import listing, warn
 from .._noise.likelihood import Likelihood
 from .._problem.curve import SetCurve
+from .._types import Array
 from . import statistics
 from .fit_plot import fine_grid, is_geometric
 from .members import Member, known_member
 from .plots import COLOUR, PLAIN, mark_unconverged
-from .prediction import predict
+from .prediction import Prediction, predict
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_PANELS, _DRAWS = 36, 500
+_MOST_PANELS, _DRAWS, _FEWEST_POINTS = 36, 500, 3
 
 
 def plot_sets(
@@ -32,7 +33,13 @@ def plot_sets(
 
     statistics.tails(level)
     statistics.need_draws(record.draws, "plot_fit")
-    labels = curve.about.labels
+    labels, panels = curve.about.labels, None
+    if curve.effects is not None and len(curve.data.kept) < _FEWEST_POINTS * len(labels):
+        factors, about = curve.effects.factors, curve.effects.levels
+        if about or not factors:  # the curves are too short to show, so a level of a factor is
+            labels = about[0].labels if about else ["all"]
+            panels = factors[0].levels[curve.sets] if about else 0 * curve.sets
+            bands = predict(record, curve, likelihood, None, level, _DRAWS)
     shown = (
         labels[:_MOST_PANELS]
         if by is None
@@ -45,14 +52,17 @@ def plot_sets(
         )
     if not shown or not set(shown) <= set(labels):
         raise ValueError(f"by must be some of {listing(map(repr, labels))}, got {by!r:.80}")
-    if x is not None and not curve.one_predictor:
-        raise ValueError("plot_fit takes x only where xdata was a single vector of numbers")
+    if x is not None and (panels is not None or not curve.one_predictor):
+        raise ValueError("plot_fit takes x only for curves along a single vector of numbers")
     columns = min(math.ceil(math.sqrt(len(shown))) if len(shown) > 3 else 3, len(shown))
     rows = math.ceil(len(shown) / columns)
     figure = plt.figure(figsize=(0.8 + 2.4 * columns, 0.7 + 1.9 * rows), layout="constrained")
     for place, label in enumerate(shown):
         axes = figure.add_subplot(rows, columns, place + 1)
-        _panel(axes, known_member(record, curve, likelihood, labels.index(label)), level, x)
+        if panels is None:
+            panel(axes, known_member(record, curve, likelihood, labels.index(label)), level, x)
+        else:
+            _at_data(axes, curve, likelihood, bands, panels == labels.index(label))
         axes.set_title(label, size="medium", **PLAIN)
         axes.tick_params(labelsize="small")
     x_label, y_label = curve.data.axis_labels
@@ -62,7 +72,19 @@ def plot_sets(
     return figure
 
 
-def _panel(axes: Axes, member: Member, level: float, x: Any) -> None:
+def _at_data(
+    axes: Axes, curve: SetCurve, likelihood: Likelihood, bands: Prediction, own: Array
+) -> None:
+    data, rows = curve.data, own[curve.data.kept]
+    places = (data.whole_x.ravel() if curve.one_predictor else np.arange(len(data.y)))[data.kept]
+    y = data.y[data.kept].real / (1 if likelihood.noise.trials is None else likelihood.noise.trials)
+    low, high = bands.curve_band.real[:, data.kept][:, rows]
+    axes.vlines(places[rows], low, high, COLOUR, lw=4, alpha=0.4)
+    axes.plot(places[rows], bands.median.real[data.kept][rows], "_", color=COLOUR)
+    axes.plot(places[rows], y[rows], "o", color="0.15", ms=2.5)
+
+
+def panel(axes: Axes, member: Member, level: float, x: Any) -> None:
     data, along_x = member.curve.data, member.curve.one_predictor
     places = data.whole_x.ravel() if along_x else np.arange(len(data.y))
     grid = fine_grid(member.record, member.curve) if x is None and along_x else x

@@ -116,33 +116,25 @@ def _parameters(record: Record) -> list[Table | Paragraph]:
         rows.append([name, *cells, *figures])
     for name, values in (record.computed or {}).items():
         rows.append([name, *tables.estimates(values[:, :, None])[0], "", "", ""])
-    if (sets := record.description.sets) is None:
+    if record.description.sets is None:
         return [Table(rows)]
     named, first = {row[0]: row for row in rows[1:]}, leading(record)
     blocks: list[Table | Paragraph] = [Table([rows[0], *map(named.pop, first)])] if first else []
-    if len(named) <= _MOST_ROWS:
+    if len(named) <= _MOST_ROWS and not record.description.effects:
         return [*blocks, Table([rows[0], *named.values()])] if named else blocks
     places = {row[0]: j for j, row in enumerate(rows[1:])}
     means, sds = statistics.mean(record.rows), statistics.std(record.rows)
     undetermined = record.open_ends or {}
     if limits := [row for name, row in named.items() if name in undetermined][:_MOST_ROWS]:
         blocks.append(Table([rows[0], *limits]))
-    rows = [
-        [
-            f"over {len(sets.labels):,} sets",
-            "lowest mean",
-            "highest",
-            "median sd",
-            "least ESS",
-            "worst R-hat",
-        ]
-    ]
-    for base in families(sets, named | record.description.fixed):
-        members = (name for name in sets.members(base) if name not in undetermined)
+    rows = [["", "count", "lowest mean", "highest", "median sd", "least ESS", "worst R-hat"]]
+    for base, family in families(record.description).items():
+        members = (name for name in family.names if name not in undetermined)
         if own := [places[name] for name in members if name in places]:
             cells = rounded([means[own].min(), means[own].max(), sd := np.median(sds[own])], sd)
             worst = _figure(verdict.ess[own].min(), ".0f"), _figure(verdict.rhat[own].max(), ".3f")
-            rows.append([f"{base}[...]", *cells, *worst])
+            name = base if record.description.effects else f"{base}[...]"
+            rows.append([name, f"{len(own):,}", *cells, *worst])
     return [*blocks, Table(rows)]
 
 
@@ -154,7 +146,7 @@ def _setting(record: Record) -> list[Paragraph]:
         lines.append(Paragraph(f"{values}.", "Fixed:"))
     data = _counted(about.residuals, "residual")
     if about.sets is not None:
-        data += f" in {_counted(len(about.sets.labels), 'set')}"
+        data += f" in {_counted(len(about.sets.labels), 'curve' if about.effects else 'set')}"
     if about.dropped:
         data += f"; {_counted(about.dropped, 'observation')} left out as NaN or masked"
     lines.append(Paragraph(f"{data}.", "Data:"))
@@ -162,7 +154,8 @@ def _setting(record: Record) -> list[Paragraph]:
     if len(about.groups or []) > 1:
         noise += f"; {len(about.groups or [])} groups"
     lines.append(Paragraph(f"{noise}.", "Noise:"))
-    stated = [*(record.open_ends or ()), *about.of_noise]
+    correlations = [name for name in about.names if ".corr" in name][:1]
+    stated = [*(record.open_ends or ()), *correlations, *about.of_noise]
     if shown := [name for name in stated if name in (record.priors or {})]:
         priors = [f"{name} is {(record.priors or {})[name]}" for name in shown[:_MOST_PRIORS]]
         priors += ["the rest are in post.default_priors"] * (len(shown) > _MOST_PRIORS)
@@ -228,6 +221,8 @@ def _modes(record: Record) -> list[Table | Paragraph]:
         "sets": f"{len(modes)} found in a search of each set, and of the shared parameters.",
         "each set": f"{len(modes)} found in a search of each set. The shared parameters were not "
         "searched, since the sets have too few points.",
+        "effects": f"{len(modes)} found in a search of one common curve, and then of each level of "
+        "the main factor.",
         "wide": f"{len(modes)} found in a wide search around the start.",
     }.get(
         record.searched,

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from .._engine.record import Record
-from .._messages import listing
+from .._messages import listing, optional
 from .._types import Array
 from . import statistics
-from .export import optional, variables
+from .export import variables
 from .rounding import rounded
 
 OPEN = "open"
@@ -79,7 +79,7 @@ def to_pandas(record: Record) -> Any:
         ("R-hat", verdict.rhat),
     ):
         columns[name] = np.append(values, np.full(len(names), np.nan))[: len(names)]
-    return optional("pandas").DataFrame(columns, index=names)
+    return optional("pandas", "to_pandas()").DataFrame(columns, index=names)
 
 
 def _number(text: str) -> str:

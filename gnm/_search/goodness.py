@@ -8,10 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data.overview import Overview
+from .._density.mixed_target import MixedTarget
 from .._density.set_target import SetTarget
 from .._density.target import Target
 from .._settings import SETTINGS
 from .._types import Array
+
+AnyTarget = Target | SetTarget | MixedTarget
 
 
 class Goodness(NamedTuple):
@@ -31,7 +34,7 @@ class Residuals(NamedTuple):
     prior: Array  # its residuals, which count as observations too
 
 
-def residuals_at(target: Target | SetTarget, u: Array) -> Residuals:
+def residuals_at(target: AnyTarget, u: Array) -> Residuals:
     x = target.to_x(u[None])
     f, prior = target.model.evaluate(x, False).f, np.zeros(0)
     if isinstance(target, Target) and target.likelihood.least_squares:
@@ -44,7 +47,7 @@ def assess(target: Target, u: Array, data: Overview | None) -> Goodness:
 
 
 def goodness_of(
-    target: Target | SetTarget,
+    target: AnyTarget,
     residuals: Residuals,
     data: Overview | None,
     fitted: int | None = None,
@@ -78,7 +81,7 @@ def goodness_of(
 
 
 def _beside_a_constant(
-    target: Target | SetTarget, residuals: Residuals, data: Overview
+    target: AnyTarget, residuals: Residuals, data: Overview
 ) -> tuple[float, float]:
     """Twice the log likelihood that the fit gains on a constant, and the share that it leaves."""
     likelihood, (_, f, x, _), m = target.likelihood, residuals, target.m

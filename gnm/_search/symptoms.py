@@ -13,14 +13,13 @@ import numpy as np
 from .._arrays.linalg import root_mean_square
 from .._data.columns import are_counts
 from .._data.overview import Overview
-from .._density.set_target import SetTarget
 from .._density.target import Target
 from .._noise.counts import Poisson
 from .._noise.scoring import Scored
 from .._noise.student import Student
 from .._settings import SETTINGS
 from .._types import Array
-from .goodness import Residuals
+from .goodness import AnyTarget, Residuals
 
 _SUSPECT, _REWEIGHTINGS = 5.5, 10  # times the median size of a residual, which is 0.67 sd
 
@@ -37,7 +36,7 @@ class Symptoms(NamedTuple):
 
 
 def symptoms_of(
-    target: Target | SetTarget,
+    target: AnyTarget,
     u: Array | None,
     residuals: Residuals,
     overview: Overview | None,
@@ -101,9 +100,7 @@ def _dispersion(likelihood: Scored, f: Array, z: Array, dof: int) -> tuple[float
     return deviance, float(np.nansum((y - mu) ** 2 / variance) / dof)
 
 
-def _outliers(
-    target: Target | SetTarget, u: Array | None, z: Array, dof: int
-) -> tuple[Array, Array]:
+def _outliers(target: AnyTarget, u: Array | None, z: Array, dof: int) -> tuple[Array, Array]:
     """Outliers pull the fit, and so hide. A robust fit of the linearised model shows the suspects.
 
     Each is then tested against a least-squares fit of the rest, by its studentised residual.

@@ -9,12 +9,11 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..._arrays.linalg import log_sum_exp
-from ..._density.set_target import SetTarget
-from ..._kernels.sweep import Sweep
 from ..._types import Array
 from ..evidence import AIM
 
@@ -26,13 +25,11 @@ _HELD = 2**21  # numbers in the points of one batch
 class NestedImportance:
     """An `Estimator`."""
 
-    target: SetTarget
-    kernel: Sweep
+    target: Any
+    kernel: Any
 
     def __call__(self, rng: np.random.Generator, calls: int) -> tuple[float, float]:
-        target, kernel, centre = self.target, self.kernel, self.kernel.quadratic.centre[None]
-        normals = len(target.blocks.slots) * target.pooled + target.size - target.n
-        constant = -normals / 2 * math.log(2 * math.pi)  # of the populations and the padding
+        target, centre = self.target, self.kernel.quadratic.centre[None]
         log_w = self._weights(rng, centre, _PILOT)[:, 0]
         w = np.exp(log_w - log_w.max(axis=0))
         variance = float(np.nansum(w.var(axis=0) / w.mean(axis=0) ** 2))
@@ -41,18 +38,23 @@ class NestedImportance:
         inner = int(np.clip(2 * variance + 1, 2, calls // _FEWEST_POINTS))
         batch, estimates = max(1, min(_HELD // (inner * target.size), 50)), np.zeros(0)
         while True:
-            u = np.tile(centre, (min(batch, calls // inner - len(estimates)), 1))
-            log_q = np.zeros(len(u))
-            if kernel.q is not None:
-                u[:, target.h] = kernel.q.draw(rng, len(u))
-                log_q = kernel.q.log_density(u[:, target.h])
-            sets = log_sum_exp(self._weights(rng, u, inner)) - math.log(inner)
-            new = target.log_priors(u)[0] + sets.sum(axis=1) - log_q
+            u, new = self._shared(rng, min(batch, calls // inner - len(estimates)))
+            new += (log_sum_exp(self._weights(rng, u, inner)) - math.log(inner)).sum(axis=1)
             estimates = np.append(estimates, np.where(np.isnan(new), -np.inf, new))
             w = np.exp(estimates - estimates.max())
             error = float(w.std() / w.mean() / math.sqrt(len(w)))
             if len(w) >= calls // inner or (len(w) >= 10 * _FEWEST_POINTS and error < AIM):
-                return float(estimates.max() + np.log(w.mean())) + constant, error
+                return float(estimates.max() + np.log(w.mean())), error
+
+    def _shared(self, rng: np.random.Generator, count: int) -> tuple[Array, Array]:
+        """Points with new shared parameters, and their log weights."""
+        target, q, u = self.target, self.kernel.q, np.tile(self.kernel.quadratic.centre, (count, 1))
+        normals = len(target.blocks.slots) * target.pooled + target.size - target.n
+        log_w = np.full(count, -normals / 2 * math.log(2 * math.pi))  # of populations and padding
+        if q is not None:
+            u[:, target.h] = q.draw(rng, count)
+            log_w -= q.log_density(u[:, target.h])
+        return u, log_w + target.log_priors(u)[0]
 
     def _weights(self, rng: np.random.Generator, u: Array, count: int) -> Array:
         """Log weights (count, k, S) of draws of each set, given the shared parameters of u."""

@@ -1,15 +1,12 @@
-"""The block engine: the search, rounds of warm-up, then sweeps until the verdict is good."""
+"""The block engine, for many data sets."""
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from ... import _checks
-from ..._arrays.batch import contiguous
 from ..._density.set_target import SetState, SetTarget
 from ..._kernels.sweep import Sweep
 from ..._model.model import Model
@@ -18,45 +15,18 @@ from ..._problem.options import Options
 from ..._problem.problem import Problem
 from ..._settings import SETTINGS
 from ..._types import Array
-from ..engine import BestFit, Job, SamplingEngine, even
+from ..engine import Job
 from ..mode_weights import weigh_modes
-from ..outcomes import Code, Judgement, Status, Test, point, remark
-from ..record import MoveUse
+from ..outcomes import Judgement
+from ..sweeping import SweepEngine
+from ..tuning import Tally
 from . import warmup
 from .evidence import NestedImportance
 from .search import SetFindings, search_sets
-from .warmup import Tally
-
-_TURN_SIZE = 2**21  # numbers in the points of one unit
-_MOST_KEPT = 2**24  # numbers in the points of one round of warm-up
 
 
-class SetWarmup(NamedTuple):
-    kernel: Sweep
-    chains: SetState
-    rounds: int
-    first_call: int
-    remaining: float = math.inf  # the calls that sampling would have taken before the last round
-
-
-class SetSampling(NamedTuple):
-    chains: SetState
-    tally: Tally
-    thinning: int
-    goal: int
-    ess: float  # per chain and stored sweep
-    first_call: int
-
-
-class SetStage(NamedTuple):
-    found: SetFindings | None = None
-    warm: SetWarmup | None = None
-    sampling: SetSampling | None = None
-    kept: int = 0  # stored sweeps of a finished result
-
-
-class BlockEngine(SamplingEngine):
-    stage: SetStage = SetStage()
+class BlockEngine(SweepEngine):
+    parts = "each set"
 
     @classmethod
     def init(cls, problem: Problem, options: Options, rng: np.random.Generator) -> BlockEngine:
@@ -78,34 +48,6 @@ class BlockEngine(SamplingEngine):
             "sets" if self.stage.found is None or self.stage.found.shared_searched else "each set"
         )
 
-    def best_fit(self) -> BestFit | None:
-        if (found := self.stage.found) is None:
-            return None
-        n = self.target.n
-        return BestFit(
-            *(found.best, found.goodness, found.symptoms, found.improper),
-            np.zeros(n) if found.sds is None else (found.sds / np.abs(found.u))[:n],
-            np.reshape([] if found.copy is None else found.copy, (-1, n)),
-            *(
-                np.zeros(n) if found.periods is None else found.periods,
-                np.zeros(n, bool),
-                found.rounding,
-                found.top,
-            ),
-        )
-
-    def moves(self) -> list[MoveUse]:
-        if (now := self.stage.sampling) is None:
-            return []
-        trials, accepted = now.tally.counts[::2].sum(axis=0), now.tally.counts[1::2].sum(axis=0)
-        return [
-            MoveUse(
-                name, float(steps / (trials[0] + trials[-1])), float(accepted[own].mean() / steps)
-            )
-            for name, own in (("each set", slice(-1)), ("shared parameters", slice(-1, None)))
-            if (steps := trials[own].mean())
-        ]
-
     def bulk(self, count: int) -> tuple[Model, Array]:
         (_, warm, now, _), target = self.stage, self.target
         assert warm and now
@@ -116,112 +58,27 @@ class BlockEngine(SamplingEngine):
         uncounted = replace(self.target, model=self.target.model.uncounted())
         return self.stage.warm and NestedImportance(uncounted, self.stage.warm.kernel)
 
-    def advance(self) -> None:
-        if self.stage.found is not None and self.stage.found.improper.any():
-            self.status = Status.FINISHED
-        else:
-            super().advance()
+    def _find(self, rng: np.random.Generator, wide: bool) -> SetFindings:
+        return search_sets(rng, self.target, self.job.region, wide, self.job.defaulted)
 
-    def _search(self) -> None:
-        job = self.job
-        rng, wide = job.search_rng(self.rng), job.starts is None
-        found = contiguous(search_sets(rng, self.target, job.region, wide, job.defaulted))
-        first_call, warm = job.target.model.calls, None
-        if not found.improper.any():
-            begun = warmup.begin(self.rng, found.shape(self.target), found, job.chains)
-            warm = SetWarmup(*begun, 0, first_call)
-        self._update(found=found, warm=warm)
+    def _begin(self, target: SetTarget, found: SetFindings) -> tuple[Sweep, SetState]:
+        return warmup.begin(self.rng, target, found, self.job.chains)
 
-    def _warm_up(self) -> None:
-        job, target, (found, warm, *_), k = self.job, self.target, self.stage, self.job.chains
-        assert found and warm
-        model, tally = target.model, Tally.empty(k, len(target.blocks.slots))
-        count = math.ceil(SETTINGS.first_sweeps * SETTINGS.growth**warm.rounds * max(1, 16 / k))
-        count = max(2, min(count, int((model.limit - model.calls) / (4 * k * warm.kernel.calls))))
-        thinning, before = 1 + count * k * target.size // _MOST_KEPT, model.calls
-        count = max(count // thinning, 2)
-        chains, tally, points = warmup.sweeps(
-            self.rng, target, warm.kernel, warm.chains, tally, count, thinning
-        )
-        if self._runs_away(chains.u):
-            return
-        each = (model.calls - before) / (k * count)
-        ess = float(warmup.ess_per_draw(points[:, :, : target.n]).min())
-        remaining, spent = job.ess * each / ess, model.calls - warm.first_call
-        # A sweep takes two calls at least, and few give an independent draw.
-        progress = np.clip(1 - remaining / warm.remaining, SETTINGS.least_progress, 1)
-        again = (remaining - 4 * job.ess) * progress > SETTINGS.patience * spent
-        kernel = warmup.adapt(target, found, last := warm.kernel, tally, points[:, count // 4 :])
-        warm = SetWarmup(kernel, chains, warm.rounds + 1, warm.first_call, remaining)
-        self._update(warm=warm)
-        again |= kernel.collapsed is not None and last.collapsed is None
-        if model.calls > model.limit / 2 or not (again or warm.rounds < SETTINGS.fewest_rounds):
-            thinning = max(1, int(SETTINGS.stored_sweep * thinning / ess))
-            goal = max(SETTINGS.shortest_chain, min(job.ess / k * 2, 8 * count))
-            tally = Tally.empty(k, len(target.blocks.slots))
-            self._update(
-                sampling=SetSampling(chains, tally, thinning, even(goal), ess, model.calls)
-            )
+    def _sweeps(
+        self, kernel: Sweep, now: SetState, tally: Tally, count: int, thinning: int
+    ) -> tuple[SetState, Tally, Array]:
+        return warmup.sweeps(self.rng, self.target, kernel, now, tally, count, thinning)
 
-    def _runs_away(self, u: Array) -> bool:
-        found, n = self.stage.found, self.target.n
-        assert found is not None
-        far = (np.abs(u - found.u).max(axis=0) > SETTINGS.endless * found.sizes)[
-            :n
-        ] & self.job.prior.improper()
-        far &= found.top is None
-        if far.any():
-            self._update(found=found._replace(improper=far))
-        return bool(far.any())
-
-    def _sample(self) -> None:
-        target, (_, warm, now, _), k = self.target, self.stage, self.job.chains
-        assert warm and now
-        model, calls = target.model, k * now.thinning * (warm.kernel.calls + 1)
-        most = min(
-            25 / now.thinning, _TURN_SIZE / (k * target.size), (model.limit - model.calls) / calls
-        )
-        count = max(1, min(now.goal - self.trace.length, int(most)))
-        chains, tally, points = warmup.sweeps(
-            self.rng, target, warm.kernel, now.chains, now.tally, count, now.thinning
-        )
-        self.trace.reserve(now.goal - self.trace.length)
-        self.trace.extend(target.to_x(points.reshape(-1, target.size)).reshape(k, count, -1))
-        self._update(sampling=now._replace(chains=chains, tally=tally))
-
-    def _check(self) -> None:
-        job, (_, warm, now, kept), length = self.job, self.stage, self.trace.length
-        assert warm and now
-        judged, model = self.judge(), job.target.model
-        assert judged is not None
-        shortfall = judged.shortfall
-        if shortfall <= 1 or self._runs_away(now.chains.u):
-            self._finish()
-            return
-        used, before = model.calls - now.first_call, now.first_call - warm.first_call
-        remaining = used * (min(shortfall, 100) - 1)
-        # Where sampling is far slower than warm-up foresaw, the chains have met something new.
-        if not kept and remaining > 6 * (before + used) and model.calls < model.limit / 4:
-            self.trace = self.trace.first(0)
-            again = warm._replace(chains=now.chains, rounds=warm.rounds + 1, remaining=math.inf)
-            self._update(warm=again, sampling=None)
-            return
-        ess = float(np.nan_to_num(judged.figures[0].min())) / (job.chains * length)
-        goal = even(length * np.clip(1.05 * shortfall, 1.12, 2.5))
-        self._update(sampling=now._replace(goal=goal, ess=ess))
+    def _adapt(self, kernel: Sweep, tally: Tally, points: Array) -> Sweep:
+        assert self.stage.found is not None
+        return warmup.adapt(self.target, self.stage.found, kernel, tally, points)
 
     def _own_tests(self, judged: Judgement) -> Judgement:
-        (found, warm, now, _), target, names = self.stage, self.target, self.job.prior.names
-        assert found and warm and now
-        shares = now.tally.longest / np.maximum(now.tally.counts[0] + now.tally.counts[2], 1)
-        i = int(shares.argmax())
-        columns = target.h if i == len(target.blocks.slots) else target.blocks.slots[i]
-        stuck = [names[j] for j in columns if j < target.n]
-        failure = remark(Code.LONG_STAY_OF_SET, count=now.tally.longest[i], names=stuck)
-        stay = Test(shares[i] * math.sqrt(self.job.ess) / SETTINGS.heaviest, failure)
-        judged = Judgement(judged.figures, [*judged.tests, stay], mixed=self._mixed(found))
+        (found, warm, *_), target, names = self.stage, self.target, self.job.prior.names
+        assert found and warm
+        judged = super()._own_tests(judged)
         if (rivals := warm.kernel.rivals) is not None:
-            draws, transform = self.trace.draws, target.transform.of(target.h)
+            draws, transform = self.trace.draws, target.shared
             h = transform.from_w(transform.from_x(draws[:, :, target.h].reshape(-1, len(target.h))))
             labels = rivals.labels(h).reshape(draws.shape[:2])
             locations = np.vstack(
@@ -230,34 +87,4 @@ class BlockEngine(SamplingEngine):
             expected = rivals.expected / SETTINGS.laplace_error
             modes, listed, crossing = weigh_modes(names, self.job.ess, labels, locations, expected)
             judged = judged._replace(tests=[*judged.tests, crossing], modes=modes, labels=listed)
-        if found.rival is None:
-            return judged
-        change = np.abs(found.rival - found.best) / (
-            np.abs(found.rival) + np.abs(found.best) + 1e-300
-        )
-        moved = np.flatnonzero(change > change.max() / 3)
-        rival = remark(
-            Code.UNSAMPLED_MODE, point=point([names[j] for j in moved], found.rival[moved])
-        )
-        return judged._replace(faults=[rival])
-
-    def _mixed(self, found: SetFindings) -> list[str]:
-        """For each set with draws in a further mode, the parameter in which that differs most."""
-        target, slots = self.target, self.target.blocks.slots
-        others = found.others.reshape(-1, *slots.shape)
-        if not len(sets := np.flatnonzero(np.isfinite(others).any(axis=(0, 2)))):
-            return []
-        x = self.trace.draws[:, :: 1 + self.trace.length // 60]
-        v = target.from_x(x.reshape(-1, target.n))[:, slots[sets]]
-        modes = np.concatenate([found.u[slots][None], others])[:, sets]
-        unit = v.std(axis=0) + 1e-300
-        gaps = np.nan_to_num(
-            [np.square((v - mode) / unit).sum(axis=2) for mode in modes], nan=np.inf
-        )
-        share = (gaps.argmin(axis=0) > 0).mean(axis=0)
-        apart = np.nanmax(np.abs(modes - modes[0]) / unit, axis=0)
-        columns = slots[sets, apart.argmax(axis=1)]
-        mixed = (np.minimum(share, 1 - share) >= SETTINGS.mixed_share) & (columns < target.n)
-        # Optima at two kinks of one mode lie within the scatter of their draws.
-        mixed &= apart.max(axis=1) > 3 * np.sqrt(gaps.min(axis=0).mean(axis=0) / slots.shape[1])
-        return [self.names[j] for j in columns[mixed]]
+        return judged

@@ -7,7 +7,7 @@ set is screened in the same calls, each from points of its own and from the fits
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,7 +41,7 @@ class SetFindings(NamedTuple):
     centre: Array  # (n,) of the ranges of the periodic parameters
     bound_scale: Array  # (n,)
     u: Array  # the best fit
-    quadratic: Quadratic
+    quadratic: Any  # a `Quadratic` or a `MixedQuadratic`
     steps: Array
     sizes: Array
     others: Array  # (K, S, L) the further modes of each set; NaN where it has fewer
@@ -59,7 +59,7 @@ class SetFindings(NamedTuple):
     shared_searched: bool
     periods: Array | None  # (n,) that the user has not declared; zero for none
 
-    def shape(self, target: SetTarget) -> SetTarget:
+    def shape(self, target: Any) -> Any:
         return target.with_transform(self.centre, self.bound_scale, self.top)
 
 

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,41 +11,16 @@ from ..._approximation.set_mixture import fit_sets
 from ..._density.block_curvature import Quadratic
 from ..._density.set_target import SetState, SetTarget
 from ..._kernels.collapsed import Collapsed
-from ..._kernels.sweep import Moved, Rivals, Sweep, move_populations
+from ..._kernels.sweep import Rivals, Sweep, move_populations
 from ..._settings import SETTINGS
 from ..._types import Array
+from ..tuning import Tally, ess_per_draw, tuned
 from .search import SetFindings
 from .slopes import average, linearise
 
 
 class WrongPattern(Exception):
     """A parameter of one set has changed the residuals of another."""
-
-
-class Tally(NamedTuple):
-    """Of the trials of each set, and in the last column those of the shared parameters."""
-
-    counts: Array  # (4, S + 1): long trials, those accepted, short trials, those accepted
-    stays: Array  # (k, S + 1) the trials since each chain's last move
-    longest: Array  # (S + 1,)
-
-    @classmethod
-    def empty(cls, k: int, sets: int) -> Tally:
-        return cls(np.zeros((4, sets + 1)), np.zeros((k, sets + 1)), np.zeros(sets + 1))
-
-    def add(self, moved: Moved) -> None:
-        columns = slice(-1, None) if moved.accepted.ndim == 1 else slice(-1)
-        accepted, short = (flags.reshape(len(flags), -1) for flags in moved)
-        self.counts[:, columns] += np.sum(
-            [~short, ~short & accepted, short, short & accepted], axis=1
-        )
-        self.stays[:, columns] = stays = (self.stays[:, columns] + 1) * ~accepted
-        self.longest[columns] = np.maximum(self.longest[columns], stays.max(axis=0))
-
-    @property
-    def rates(self) -> Array:
-        """The acceptance (2, S + 1) of long and of short trials."""
-        return (self.counts[1::2] + SETTINGS.short_acceptance) / (self.counts[::2] + 1)
 
 
 def sweeps(
@@ -153,18 +126,6 @@ def _population_sds(target: SetTarget, u: Array, member_sds: Array) -> Array:
     return sds
 
 
-def ess_per_draw(values: Array) -> Array:
-    """A quick estimate from the jumps of chains (k, length, ...) over one and over four steps."""
-    variance, rates = values.var(axis=(0, 1)), []
-    for lag in (1, min(4, values.shape[1] - 1)):
-        correlation = 1 - np.square(values[:, lag:] - values[:, :-lag]).mean(axis=(0, 1)) / (
-            2 * variance
-        )
-        step = np.clip(np.nan_to_num(correlation, nan=1) - 0.1 * (lag > 1), 0, 1) ** (1 / lag)
-        rates.append((1 - step) / (1 + step))
-    return np.maximum(np.min(rates, axis=0), 1e-3)
-
-
 def adapt(
     target: SetTarget, found: SetFindings, kernel: Sweep, tally: Tally, points: Array
 ) -> Sweep:
@@ -185,11 +146,7 @@ def adapt(
     others = _other_modes(target, found, quadratic, quadratic.centre)
     mixture = fit_sets(z.reshape(count, *slots.shape), np.maximum(own * count, k / 2), others)
 
-    rates, q, repeats = tally.rates, kernel.q, kernel.repeats
-    short = np.clip(0.65 - 1.2 * rates[0], 0.05, 0.6)
-    sizes = np.append(kernel.sizes, kernel.shared_size) * np.exp(
-        2 * (rates[1] - SETTINGS.short_acceptance)
-    )
+    q, slowest = kernel.q, None
     if q is not None:
         shared = ess_per_draw(points[:, :, target.h])
         h = points.reshape(-1, size)[:, target.h]
@@ -199,7 +156,7 @@ def adapt(
         else:
             rivals, shares = _fit_parts(kernel.rivals, h, worth)
             kernel, q = replace(kernel, rivals=rivals), rivals.mixed(shares)
-        repeats = _balanced(repeats, own.min(), shared.min()) if length > 30 else repeats
+        slowest = (own.min(), shared.min()) if length > 30 else None
     if (
         kernel.collapsed is None
         and found.sds is not None
@@ -210,9 +167,7 @@ def adapt(
         kernel = replace(
             kernel, collapsed=kernel.collapsed.fitted(points.reshape(-1, size)[:, slots])
         )
-    kernel = replace(kernel, mixture=mixture, q=q, repeats=repeats)
-    kernel = replace(kernel, short=short[:-1], sizes=np.minimum(sizes[:-1], 2))
-    return replace(kernel, shared_short=float(short[-1]), shared_size=float(min(sizes[-1], 0.8)))
+    return tuned(replace(kernel, mixture=mixture, q=q), tally, slowest)
 
 
 def _fit_parts(rivals: Rivals, h: Array, worth: float) -> tuple[Rivals, Array]:
@@ -229,12 +184,6 @@ def _needs_collapsing(target: SetTarget, found: SetFindings, ess: Array, length:
     """Whether a set has an open parameter, or has proved slow."""
     is_open = found.top is not None and target.padded(found.top.open)[target.blocks.slots].any()
     return bool(is_open or (length > 25 and ess.min() < SETTINGS.slow_set))
-
-
-def _balanced(repeats: Array, own: float, shared: float) -> Array:
-    """Give more steps to the slower part, unless both are quick."""
-    ratio = math.sqrt((shared / repeats[1]) / (own / repeats[0])) if min(own, shared) < 0.15 else 1
-    return np.clip(np.round([ratio, 1 / ratio]), 1, SETTINGS.most_repeats).astype(int)
 
 
 def _averaged(target: SetTarget, found: SetFindings, old: Quadratic, points: Array) -> Quadratic:

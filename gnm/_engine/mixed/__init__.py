@@ -1,0 +1,1 @@
+"""The engine for mixed models: coefficients, and random effects of any factors."""
