@@ -35,11 +35,21 @@ def _grid(**columns: Any) -> pd.DataFrame:
 
 def split_plot(seed: int = 0) -> Study:
     """Six blocks of three plots, each with its own variety and four doses of fertiliser."""
-    rng, frame = np.random.default_rng(seed), _grid(block=range(6), variety=list("abc"), x=[0, 0.2, 0.4, 0.6])
+    rng, frame = (
+        np.random.default_rng(seed),
+        _grid(block=range(6), variety=list("abc"), x=[0, 0.2, 0.4, 0.6]),
+    )
     plot = np.arange(72) // 4
-    level = 82 + np.array([0, 5, -7])[plot % 3] + rng.normal(0, 14, 6)[frame.block] + rng.normal(0, 10, 18)[plot]
+    level = (
+        82
+        + np.array([0, 5, -7])[plot % 3]
+        + rng.normal(0, 14, 6)[frame.block]
+        + rng.normal(0, 10, 18)[plot]
+    )
     frame["y"] = line(frame.x, level, 74) + rng.normal(0, 13, 72)
-    return Study(line, frame, {"level": 80, "slope": 50}, {"level": "variety + (1 | block/variety)"})
+    return Study(
+        line, frame, {"level": 80, "slope": 50}, {"level": "variety + (1 | block/variety)"}
+    )
 
 
 def crossed(seed: int = 0) -> Study:
@@ -48,7 +58,9 @@ def crossed(seed: int = 0) -> Study:
     frame["x"] = np.array([120, 480, 660, 1000, 1230, 1370, 1580.0])[frame.day]
     top = 195 + rng.normal(0, 32, 5)[frame.tree] + rng.normal(0, 10, 7)[frame.day]
     frame["y"] = logistic(frame.x, top, 740, 350) + rng.normal(0, 5.3, 35)
-    return Study(logistic, frame, {"top": 180, "mid": 700, "scale": 300}, {"top": "(1 | tree) + (1 | day)"})
+    return Study(
+        logistic, frame, {"top": 180, "mid": 700, "scale": 300}, {"top": "(1 | tree) + (1 | day)"}
+    )
 
 
 def growth(seed: int = 0, plots: int = 48) -> Study:
@@ -57,8 +69,17 @@ def growth(seed: int = 0, plots: int = 48) -> Study:
     year, dose = np.arange(plots) % 3, rng.uniform(0, 2, plots)
     correlation = np.array([[1, 0.6, 0.4], [0.6, 1, 0.5], [0.4, 0.5, 1]])
     own = rng.standard_normal((plots, 3)) @ np.linalg.cholesky(correlation).T * [2.5, 2.5, 0.7]
-    own += np.column_stack([19 + np.array([0, -5, -1])[year] + 2 * dose, 55 + np.array([0, -2, 1])[year], 8.5 + 0 * dose])
-    frame["year"], frame["dose"] = np.array(["1988", "1989", "1990"])[year][frame["plot"]], dose[frame["plot"]]
+    own += np.column_stack(
+        [
+            19 + np.array([0, -5, -1])[year] + 2 * dose,
+            55 + np.array([0, -2, 1])[year],
+            8.5 + 0 * dose,
+        ]
+    )
+    frame["year"], frame["dose"] = (
+        np.array(["1988", "1989", "1990"])[year][frame["plot"]],
+        dose[frame["plot"]],
+    )
     frame["y"] = logistic(frame.x, *own[frame["plot"]].T) + rng.normal(0, 0.7, len(frame))
     effects = {"top": "year + dose + (1 | plot)", "mid": "year + (1 | plot)", "scale": "(1 | plot)"}
     return Study(logistic, frame, {"top": 20, "mid": 50, "scale": 10}, effects, True)
@@ -66,12 +87,17 @@ def growth(seed: int = 0, plots: int = 48) -> Study:
 
 def sites(seed: int = 0, subjects: int = 1000) -> Study:
     """Subjects within twenty sites, with a dose."""
-    rng, frame = np.random.default_rng(seed), _grid(subject=range(subjects), x=np.linspace(14, 84, 8))
+    rng, frame = (
+        np.random.default_rng(seed),
+        _grid(subject=range(subjects), x=np.linspace(14, 84, 8)),
+    )
     site, dose = np.arange(subjects) % 20, rng.uniform(0, 2, subjects)
     top = 19 + 2 * dose + rng.normal(0, 1.5, 20)[site] + rng.normal(0, 2.5, subjects)
     mid = 55 + rng.normal(0, 2.5, subjects)
     frame["site"], frame["dose"] = site[frame.subject], dose[frame.subject]
-    frame["y"] = logistic(frame.x, top[frame.subject], mid[frame.subject], 8.5) + rng.normal(0, 0.7, len(frame))
+    frame["y"] = logistic(frame.x, top[frame.subject], mid[frame.subject], 8.5) + rng.normal(
+        0, 0.7, len(frame)
+    )
     effects = {"top": "dose + (1 | site) + (1 | subject)", "mid": "(1 | subject)"}
     return Study(logistic, frame, {"top": 20, "mid": 50, "scale": 10}, effects)
 

@@ -313,13 +313,17 @@ class Settings:
     most_repeats: int = 4
     # Slow sweeps are stored so far apart that each is worth about this ESS, which bounds memory.
     stored_sweep: float = 0.15
-    # A bend that moves the effects by this many squared sds in all is worth a call to follow it.
+    # A bend that moves an effect by this many squared sds is worth the calls to follow it.
     # Three sds out it is forty times as large, and chains would stick there.
-    bent_effects: float = 0.04
+    bent_effects: float = 0.02
     # The share of a mixed model's shared steps that first take so many under Laplace's
     # approximation. The others reach what that misses.
     surrogate_share: float = 0.65
     surrogate_steps: int = 5
+    # The trials with which a bent model's proposal is fitted to its marginal, twice in each round,
+    # and the share that the fit to the draws keeps.
+    marginal_trials: int = 400
+    drawn_share: float = 0.15
     # One in so many sweeps spends a call on testing a pattern of sparsity that may be wrong.
     pattern_checks: int = 4
 

@@ -120,14 +120,18 @@ class MixedQuadratic(NamedTuple):
         flat = np.hstack([inverse.reshape(k, -1) for inverse in inverses])
         border_white = (linear[:, None] @ border_axes)[:, 0]
         none = np.zeros((k, 0))
-        return MixedGaussian(flat, weight, R, axes, white, border_R, border_axes, border_white, none)
+        return MixedGaussian(
+            flat, weight, R, axes, white, border_R, border_axes, border_white, none
+        )
 
     def log_marginal(self, target: MixedTarget, scales: Array) -> Array:
         """By Laplace's approximation, at these entries (k, scales) of u. It costs no call."""
         parts, size = [], max(1, _HELD // (self.own.size + self.corner.size + len(self.output)))
         for start in range(0, len(scales), size):
             own = scales[start : start + size]
-            h, values = (np.tile(row, (len(own), 1)) for row in (self.centre[target.h], self.values))
+            h, values = (
+                np.tile(row, (len(own), 1)) for row in (self.centre[target.h], self.values)
+            )
             h[:, : len(target.scales)] = own
             log_p = target.log_shared(h)
             own = np.where(np.isfinite(log_p)[:, None], own, self.centre[target.scales])
@@ -135,7 +139,9 @@ class MixedQuadratic(NamedTuple):
             given = self.gaussian(target, values)
             blocks, crossing = target.log_effects(values, given.inverse_roots(target))
             blocks += target.terms_of(np.tile(self.output, (len(h), 1)), values[:, : target.n])
-            parts.append(log_p + blocks.sum(axis=1) + crossing.sum(axis=1) + given.gain - given.log_det)
+            parts.append(
+                log_p + blocks.sum(axis=1) + crossing.sum(axis=1) + given.gain - given.log_det
+            )
         log_p = np.concatenate(parts)
         return np.where(np.isfinite(log_p), log_p, -np.inf)
 
@@ -183,7 +189,9 @@ class MixedQuadratic(NamedTuple):
         if given.border.ndim == 4:
             pulled = np.einsum("ksla,ka->ksl", given.border, step)
         else:
-            pulled = (given.weight[:, None] * step @ self.border.reshape(S * L, A).T).reshape(-1, S, L)
+            pulled = (given.weight[:, None] * step @ self.border.reshape(S * L, A).T).reshape(
+                -1, S, L
+            )
         return given.white - np.einsum("ksij,ksi->ksj", given.axes, pulled)
 
     def block_z(self, target: MixedTarget, given: MixedGaussian, values: Array) -> Array:

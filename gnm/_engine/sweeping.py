@@ -61,7 +61,7 @@ class SweepEngine(SamplingEngine):
     def _sweeps(
         self, kernel: Any, now: SetState, tally: Tally, count: int, thinning: int
     ) -> tuple[SetState, Tally, Array]:
-        """The chains after `count` stored sweeps, the new tally, and the points (k, count, size)."""
+        """The chains after `count` stored sweeps, the tally, and the points (k, count, size)."""
 
     @abstractmethod
     def _adapt(self, kernel: Any, tally: Tally, points: Array) -> Any:

@@ -103,7 +103,10 @@ RECORDS: dict[str, tuple[type, str]] = {
         MixedSweep,
         "stand_in mixture short sizes approximation shared_short shared_size repeats",
     ),
-    "mixed_stand_in": (MixedQuadratic, "centre values slopes own border corner pull prior scaling output probes"),
+    "mixed_stand_in": (
+        MixedQuadratic,
+        "centre values slopes own border corner pull prior scaling output probes",
+    ),
     "rivals": (Rivals, "stand_ins regions parts expected"),
     "collapsed": (Collapsed, "linear knots steps"),
     "set_mixture": (SetMixture, "weights means roots inverses"),

@@ -5,6 +5,7 @@
 3. The scales and the z of the coefficients move together, and every effect follows. More often
    than not they first take several steps under Laplace's approximation, which cost no call. The
    true density then accepts or rejects where those end (Liu 2001, surrogate transitions).
+   A bent model takes none, since that approximation then misses the tails.
 
 Each is a Metropolis-Hastings step, so the sweep is exact however poor the quadratic is.
 """
@@ -128,7 +129,7 @@ class MixedSweep:
         def allowed(z: Array) -> Array:
             return target.of_scales.within_bounds(z[:, :count])
 
-        if count and rng.random() < SETTINGS.surrogate_share:
+        if count and not len(quadratic.probes) and rng.random() < SETTINGS.surrogate_share:
             new, log_ratio = self._surrogate_steps(rng, target, z, allowed)
             short = np.zeros(len(z), bool)
         else:
@@ -154,14 +155,21 @@ class MixedSweep:
         return moved, Moved(accepted, short)
 
     def _surrogate_steps(
-        self, rng: np.random.Generator, target: MixedTarget, z: Array, allowed: Callable[[Array], Array]
+        self,
+        rng: np.random.Generator,
+        target: MixedTarget,
+        z: Array,
+        allowed: Callable[[Array], Array],
     ) -> tuple[Array, Array]:
         """Where they end, and the log of Hastings's ratio."""
         assert self.q is not None
 
         def log_density(z: Array) -> Array:
             scales, coefficients = np.split(z, [len(target.scales)], axis=1)
-            return self.quadratic.log_marginal(target, scales) - np.square(coefficients).sum(axis=1) / 2
+            return (
+                self.quadratic.log_marginal(target, scales)
+                - np.square(coefficients).sum(axis=1) / 2
+            )
 
         first = now = log_density(z)
         for _ in range(SETTINGS.surrogate_steps):

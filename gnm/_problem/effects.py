@@ -131,10 +131,10 @@ def with_formulas(
     if correlated and all(len(about.terms) < 2 for about in levels):
         raise ValueError("correlated=True needs a factor with two random effects or more")
     names, whole = Parameters(rows).names, Parameters(rows + populations)
-    options = {row.name for row in whole.rows if row.block < 0}
+    options = [k.name for k in whole.rows if k.block < 0 and addresses(formulas.texts)(k.name)]
     entries.refuse_unknown(
         lambda name: addresses(formulas.texts)(name) and name not in options,
-        f"which takes no option. Those that do are {listing(filter(addresses(formulas.texts), sorted(options)), 20)}",
+        f"which takes no option. Those that do are {listing(options, 20)}",
     )
 
     factors = []
@@ -229,7 +229,7 @@ def _coefficients(design: Design, base: Parameter, entries: Entries) -> list[Par
         starts = np.linalg.lstsq(X, np.full(len(X), base.start), rcond=None)[0]
     for j, (name, column) in enumerate(zip(design.terms, design.columns, strict=True)):
         # A coefficient that is the whole value of some curve has that value's bounds.
-        alone = (X == np.eye(len(slopes))[j]).all(axis=1).any() and name not in entries.given[
+        alone = (np.eye(len(slopes))[j] == X).all(axis=1).any() and name not in entries.given[
             "prior"
         ]
         own = base._replace(start=starts[j], guessed=base.guessed or not starts[j])
@@ -265,7 +265,9 @@ def _check_designs(designs: list[Design], levels: Mapping[str, Array], entries: 
             elif (twin := seen.setdefault((term, own.tobytes()), design.factor)) != design.factor:
                 cause = f"has the same levels as {twin}"
             elif own.max() and left(known, values * np.cos(own + 1.0)) < 1e-9:
-                cause = f"has nothing left to explain, since the other terms already tell the levels of {design.factor} apart"
+                cause = (
+                    f"has nothing to explain, since other terms tell {design.factor}'s levels apart"
+                )
             if cause:
                 raise ValueError(
                     f"the design of {design.parameter} is redundant: {name} {cause}. Leave a term "

@@ -121,7 +121,7 @@ def inheriting(name: str, base: Parameter, entries: Entries, bounded: bool = Tru
 def sd_row(
     name: str, width: float, entries: Entries, count: int, fewest: int, noun: str, remedy: str
 ) -> Parameter:
-    """Of a population of so many members. By default it is flat, up to the `width` of their bounds."""
+    """For so many members. By default it is flat, up to the `width` of their bounds."""
     if (fixed := entries.number("fixed", name)) is not None:
         return Parameter(name, _checks.positive(f"fixed[{name!r}]", fixed), True, None)
     if entries.get("periodic", name) is not None:

@@ -1,7 +1,8 @@
 """The columns of the table of safeguards: one small problem, posed so as to reach each engine.
 
 A model is f(t, a, k). The block engine gets 24 data sets, each with its own `a`, which with the
-shared `k` makes 25 parameters. The other two get one set.
+shared `k` makes 25 parameters. The mixed engine gets six, whose `a` are the effects of a
+population so wide that it is flat. The other two get one set.
 """
 
 import string
@@ -18,11 +19,14 @@ from gnm._engine import wording
 from gnm._engine.blocks.run import BlockEngine
 from gnm._engine.dense.run import DenseEngine
 from gnm._engine.emulated.run import EmulatedEngine
+from gnm._engine.mixed.run import MixedEngine
 from monte_carlo import cells, on_grid, z_scores
 
 ENGINES = {"dense": DenseEngine, "blocks": BlockEngine, "emulated": EmulatedEngine}
+ENGINES["mixed"] = MixedEngine
 A, K, SIGMA, ESS = 2.0, 0.7, 0.1, 400
 BOUNDS = {"a": (0, 5), "k": (0, 3)}
+WIDE = 300.0  # the sd of the mixed engine's population
 COMPARISONS = 100  # with quadrature, in the whole table
 
 
@@ -37,6 +41,7 @@ class Cell(NamedTuple):
     note: str = ""  # the check passes, and the result has these words in place of the row's codes
     instead: str = ""  # the check passes on this other engine
     fault: str = ""  # why the check fails, though it should pass
+    absent: str = ""  # why the row cannot be put to this engine
     slow: bool = False
 
 
@@ -47,7 +52,7 @@ class Column:
         self.name, self.path = name, folder / "run.gnm"
         self.keeps_to_one_basin = name == "emulated"  # unless it is given starts
         self.given, self.said, self.warned = set(), "", ""
-        self.with_sets(24 if name == "blocks" else 1)
+        self.with_sets({"blocks": 24, "mixed": 6}.get(name, 1))
 
     def with_sets(self, sets, points=None):
         points = points or (10 if sets > 1 else 30)
@@ -55,6 +60,8 @@ class Column:
         self.t = np.tile(np.linspace(0, 3, points), sets)
         self.errors = np.random.default_rng(0).standard_normal(len(self.t))
         self.own = [f"a[{i}]" for i in range(sets)] if sets > 1 else ["a"]
+        if self.name == "mixed":
+            self.own = [f"a[set={i}]" for i in range(sets)]
         self.y = self.data()
 
     def data(self, f=decay, a=A, k=K, sigma=SIGMA):
@@ -64,6 +71,10 @@ class Column:
         """Entries of `bounds` replace those of `BOUNDS`. Only with `warns` may the run warn."""
         shared = {"xdata": self.t, "p0": {"a": 1.5, "k": 1}, "sigma": SIGMA}
         shared |= {"by": self.by, "local": ["a"]} if self.sets > 1 else {}
+        if self.name == "mixed":
+            del shared["local"]
+            shared |= {"effects": {"a": "0 + (1 | set)"}, "data": {"set": self.by}}
+            options["fixed"] = {"a.sd[set]": WIDE} | options.get("fixed", {})
         bounds = BOUNDS | options.pop("bounds", {})
         shared |= {"f": f, "ydata": self.y if y is None else y, "bounds": bounds}
         return self._run(gnm.fit, warns, shared | options)

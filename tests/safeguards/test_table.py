@@ -1,7 +1,7 @@
 """Every option and every safeguard, against every engine.
 
 A row is a check, under a line that names the arguments and codes that it covers, and gives its
-cells: dense, blocks, emulated. A cell works, or is refused, noted or handed to another engine.
+cells: dense, blocks, emulated, and by name mixed. A cell works, or is refused, noted or handed to another engine.
 The tests at the end fail until a new engine, argument or code has its cells.
 """
 
@@ -33,8 +33,9 @@ BASIN = Cell(note="only the start's basin was explored", slow=True)
 LIMIT = normal_limit(100)
 
 
-def row(covers, *cells):
+def row(covers, *cells, mixed=SLOW):
     """`covers` lists arguments of `fit`, others as ``fit_residuals(name)``, and names of codes."""
+    cells = (*cells, Cell(absent="residuals have no effects") if "residuals(" in covers else mixed)
     names = [name if name.isupper() or "(" in name else f"fit({name})" for name in covers.split()]
     return lambda check: TABLE.append((check, names, cells))
 
@@ -714,6 +715,8 @@ def residuals_with_the_options_of_a_run(on, capsys):
 def each_cell():
     for check, covers, own in TABLE:
         for engine, cell in zip(ENGINES, own, strict=False):
+            if cell.absent:
+                continue
             marks = [pytest.mark.slow] * cell.slow
             marks += [pytest.mark.xfail(strict=True, reason=cell.fault)] * bool(cell.fault)
             yield pytest.param(

@@ -21,7 +21,6 @@ _TRIES, _CLIMBS = 6, 4
 _MULTIPLES = np.array([-9.0, -3, -1, 0, 1, 3, 9])  # of a scale's step, at which it is tried
 
 
-
 class MixedOptimiser:
     """One point, which its methods improve."""
 
@@ -204,7 +203,9 @@ class MixedOptimiser:
         for _ in range(_CLIMBS * bool(len(j))):
             steps = self.scale_sds[:, None] * _MULTIPLES / 2
             points = self.u[j] + steps[:, :, None] * np.eye(len(j))[:, None]
-            log_p = quadratic.log_marginal(self.target, points.reshape(-1, len(j))).reshape(steps.shape)
+            log_p = quadratic.log_marginal(self.target, points.reshape(-1, len(j))).reshape(
+                steps.shape
+            )
             best, here = log_p.argmax(axis=1), log_p[0, middle]
             bend = 2 * here - log_p[:, middle - 1] - log_p[:, middle + 1]
             factor = np.clip(np.nan_to_num(0.5 / np.sqrt(bend), nan=3), 0.1, 3)
@@ -233,7 +234,9 @@ class MixedOptimiser:
     def log_mass(self) -> float:
         if not self.log_densities().sum() > -np.inf:
             return -np.inf
-        return float(self.quadratic().log_marginal(self.target, self.u[None, self.target.scales])[0])
+        return float(
+            self.quadratic().log_marginal(self.target, self.u[None, self.target.scales])[0]
+        )
 
     def sds(self, quadratic: MixedQuadratic) -> Array:
         """Of the entries of u: the border's given the scales, and a block's given both."""

@@ -26,6 +26,7 @@ from ..engine import Job
 from ..sweeping import SweepEngine
 from ..tuning import Tally, ess_per_draw, tuned
 from .evidence import MixedImportance
+from .marginal import fit_marginal
 from .search import search_effects
 from .slopes import assemble, average, linearise, shifts_of
 
@@ -137,7 +138,10 @@ class MixedEngine(SweepEngine):
         if target.m * target.size <= _LARGEST_BENT:
             steps = found.steps[:, None] * shifts_of(target)
             bent = quadratic._replace(probes=steps[list(target.random_designs)])
-            if len(kernel.quadratic.probes) or _bend(target, quadratic, bent, points[:, -1]) > SETTINGS.bent_effects:
+            if (
+                len(kernel.quadratic.probes)
+                or _bend(target, quadratic, bent, points[:, -1]) > SETTINGS.bent_effects
+            ):
                 quadratic = bent
         most = SETTINGS.fitted_sweeps // (1 + len(quadratic.probes))  # each may take calls
         points = points[:, -1 :: -max(1, k * length // most)]
@@ -155,18 +159,21 @@ class MixedEngine(SweepEngine):
         mixture, q, slowest = fit_sets(np.concatenate(blocks), worth, others), kernel.q, None
         if q is not None:
             rates = ess_per_draw(shared)
-            q = fit_draws(np.concatenate(shared), max(np.median(rates) * count, k / 2), q)
+            z, size = np.concatenate(shared), max(np.median(rates) * count, k / 2)
+            q = fit_draws(z, size, q)
+            if len(quadratic.probes):
+                q = fit_marginal(self.rng, target, quadratic, q, z, size)
             if length > 30:
                 slowest = ess_per_draw(crossing).min(initial=own.min()), rates.min()
         return tuned(replace(kernel, quadratic=quadratic, mixture=mixture, q=q), tally, slowest)
 
 
 def _bend(target: MixedTarget, plain: MixedQuadratic, bent: MixedQuadratic, points: Array) -> float:
-    """How much the miss of the effects' mean differs between these points, in squared sds."""
+    """The largest variance, over these points, of the miss of an effect's mean in its sds."""
     given = plain.given(target, values := target.values(points))
     means = bent.mean(target, bent.given(target, values), values)
     misses = plain.block_z(target, given, means), plain.crossing_z(target, given, means)
-    return float(sum(z.var(axis=0).sum() for z in misses))
+    return float(max(z.var(axis=0).max(initial=0) for z in misses))
 
 
 def _other_modes(target: MixedTarget, found: SetFindings, quadratic: MixedQuadratic) -> Array:

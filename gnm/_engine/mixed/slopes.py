@@ -99,7 +99,9 @@ def _scaling(target: MixedTarget, f: Array, x: Array, weights: Array) -> Array:
     return scaling
 
 
-def assemble(target: MixedTarget, u: Array, f: Array, found: Slopes, sizes: Array) -> MixedQuadratic:
+def assemble(
+    target: MixedTarget, u: Array, f: Array, found: Slopes, sizes: Array
+) -> MixedQuadratic:
     """About the point u, whose output is f. `sizes` are those of its entries."""
     from scipy.sparse import bsr_matrix
 
