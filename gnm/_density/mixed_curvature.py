@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._arrays.batch import put, take
 from .._arrays.linalg import apply, apply_transposed
 from .._types import Array
 from .block_curvature import factorise
@@ -175,7 +176,13 @@ class MixedQuadratic(NamedTuple):
         new = own.gaussian(target, values)
         for name in ("border_R", "border_axes", "border_white"):  # the coefficients keep theirs
             getattr(new, name)[:, E:] = getattr(given, name)[:, E:]
-        return new._replace(border=own.border)
+        new = new._replace(border=own.border)
+        # Beyond a bound or the domain there is no slope, and the first Gaussian stands.
+        known = target.link.inside(target.link(x)).all(axis=1) & np.isfinite(F).all(axis=1)
+        rows = np.flatnonzero(~known.reshape(-1, k).all(axis=0))
+        borders = given.weight[rows, None, None, None] * self.border
+        put(new, rows, take(given, rows)._replace(border=borders))
+        return new
 
     def mean(self, target: MixedTarget, given: MixedGaussian, values: Array) -> Array:
         """The values, with the effects at their mean."""
