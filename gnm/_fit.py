@@ -17,6 +17,7 @@ from ._files.checkpoint import begun_by_a_release
 from ._messages import warn
 from ._problem.errors_on_x import X_ERRORS
 from ._problem.from_curve import curve_problem
+from ._problem.from_parts import joint_problem
 from ._problem.options import check_options
 from ._solve import read_prior, solve
 from ._types import PathLike
@@ -43,13 +44,13 @@ _ADVICE = {
 
 
 def fit(
-    f: Callable[..., Any],
+    f: Callable[..., Any] | Mapping[Any, Callable[..., Any]],
     xdata: Any,
     ydata: Any,
     p0: Any = None,
     sigma: Any = None,
     *,
-    jac: Callable[..., Any] | str | None = None,
+    jac: Any = None,
     fixed: Mapping[str, float] | None = None,
     bounds: Any = None,
     prior: Any = None,
@@ -92,6 +93,9 @@ def fit(
         `ArithmeticError` or a result that is cut short, except at the start. Any other exception
         does so only far from the posterior, and otherwise reaches you. It may also be an
         lmfit `Model`, with its `Parameters` as `p0`, or a model of `astropy.modeling`.
+        A dict of functions makes a joint fit, whose parts share the parameters of the same name.
+        `xdata` and `ydata` are then dicts with the same keys. So may be `sigma`, `noise`,
+        `censored`, `groups`, `sigma_x` and `jac`. A part's jitter is ``jitter[part]``.
     xdata : array or object
         Numbers reach `f` as a float array, such as (m,), (2, m) or a stack of grids. Anything
         else reaches it as it is. So do units, a Series and integers, if `f` fails without them.
@@ -218,17 +222,32 @@ def fit(
     >>> post.names, post.mean.round(1)
     (['height', 'rate'], array([3. , 0.8]))
     """
-    other, p0 = foreign.adapt(f, p0, xdata, ydata)
-    if other is not None:
-        if vectorized or (isinstance(jac, str) and jac == "jax"):
-            raise ValueError('a model of lmfit or astropy takes neither vectorized nor jac="jax"')
-        f, (p0, fixed, bounds) = other, other.options(p0, fixed, bounds, prior)  # type: ignore[assignment]
-    _checks.function("f", f)
-    _refuse(refused, f)
+    other, parts = None, f if isinstance(f, Mapping) else {}
+    if isinstance(f, Mapping):
+        uses = {"by": by, "local": local or None, "pooled": pooled or None, "effects": effects}
+        uses |= {"data": data, "correlated": correlated or None, "emulate": emulate or None}
+        for option in (option for option, value in uses.items() if value is not None):
+            raise ValueError(
+                f"a joint fit does not take {option}, which is for one model: fit the parts as one "
+                "function, with groups for their noise"
+            )
+    else:
+        other, p0 = foreign.adapt(f, p0, xdata, ydata)
+        if other is not None:
+            if vectorized or (isinstance(jac, str) and jac == "jax"):
+                raise ValueError(
+                    'a model of lmfit or astropy takes neither vectorized nor jac="jax"'
+                )
+            f, (p0, fixed, bounds) = other, other.options(p0, fixed, bounds, prior)  # type: ignore[assignment]
+        _checks.function("f", f)
+        if isinstance(ydata, Mapping):
+            raise TypeError("ydata is a dict, so for a joint fit f must be one with the same keys")
+    _refuse(refused, [own for own in [f, *parts.values()] if callable(own)])
     if isinstance(jac, str) and jac in ("2-point", "3-point", "cs"):  # SciPy's differences
         jac = None
     if jac is not None and not (isinstance(jac, str) and jac == "jax"):
-        _checks.function("jac", jac)
+        for own in jac.values() if parts and isinstance(jac, Mapping) else [jac]:
+            _checks.function("jac", own)
     if emulate and by is not None:
         raise ValueError(
             "emulate=True does not take by: give the data sets to f as one, and name each set's "
@@ -254,6 +273,11 @@ def fit(
         )
     by_name = {"p0": p0, "fixed": fixed, "bounds": bounds, "prior": prior, "periodic": periodic}
     with np.errstate(all="ignore"):
+        if isinstance(f, Mapping):
+            given = {"xdata": xdata, "ydata": ydata, "sigma": sigma, "noise": noise, "jac": jac}
+            given |= {"groups": groups, "censored": censored, "vectorized": vectorized}
+            given |= {"sigma_x": sigma_x, "x_errors": x_errors}
+            return solve(joint_problem(f, given, by_name, default_prior), checked)
         problem = curve_problem(
             *(f, xdata, ydata, sigma, by_name),
             jac=jac,
@@ -277,9 +301,9 @@ def fit(
         return solve(problem, checked)
 
 
-def _refuse(keywords: Mapping[str, Any], f: Callable[..., Any]) -> None:
+def _refuse(keywords: Mapping[str, Any], functions: list[Any]) -> None:
     for name in keywords:
-        if name in argument_names(f):
+        if any(name in argument_names(f) for f in functions):
             raise TypeError(
                 f"fit() does not take {name}, which is a parameter of f: give its start as "
                 f"p0={{{name!r}: ...}}, or hold it with fixed={{{name!r}: ...}}"

@@ -68,7 +68,7 @@ def solve(problem: Problem, options: Options, pattern: Any = None) -> Posterior:
 def _with_blocks(problem: Problem, options: Options, pattern: Any) -> Problem | None:
     """For residuals whose pattern of sparsity is that of many data sets, or for many groups."""
     model, prior, term = problem.model, problem.own.prior, problem.term
-    if getattr(term.curve, "effects", None):  # its bounds are not those of single parameters
+    if problem.parts or getattr(term.curve, "effects", None):  # the block engine knows neither
         return None
     if (structure := of_groups(problem.own.prior, term.likelihood, options.starts)) is not None:
         return problem.by_blocks(structure)

@@ -7,7 +7,7 @@ import typing as _typing
 
 from . import _checks
 
-__all__ = ["Binomial", "Correlated", "NegativeBinomial", "Student"]
+__all__ = ["Binomial", "Correlated", "GaussianProcess", "NegativeBinomial", "Student"]
 
 
 @_dataclasses.dataclass(frozen=True)
@@ -98,3 +98,46 @@ class Correlated:
     """
 
     times: _typing.Any
+
+
+@_dataclasses.dataclass(frozen=True, eq=False)
+class GaussianProcess:
+    """White noise plus a smooth or oscillating process. It needs the package celerite2.
+
+    The white noise is `sigma` if that is given, and otherwise the parameter `noise`. With `groups`
+    or `by`, each group or data set is an independent series.
+
+    Parameters
+    ----------
+    times : array
+        The time of each observation, in any order and at any spacing. Dates count in seconds.
+    kernel : {"matern32", "exponential", "oscillator"} or callable
+        The first two have the parameters `gp_sd` and `gp_timescale`, and the third has `gp_sd`,
+        `gp_period` and `gp_quality`. A function returns a term of celerite2, and its arguments
+        are sampled as those of the model are.
+
+    Examples
+    --------
+    >>> import numpy as np, gnm
+    >>> t = np.arange(100.0)
+    >>> y = t + np.sin(t / 3) + np.random.default_rng(0).normal(0, 0.1, 100)
+    >>> noise = gnm.noise.GaussianProcess(t)
+    >>> post = gnm.fit(lambda t, slope: slope * t, t, y, noise=noise, ess=200, seed=1)
+    >>> post.mean.round(1)
+    array([1.])
+    """
+
+    times: _typing.Any
+    kernel: _typing.Any = "matern32"
+
+    def __post_init__(self) -> None:
+        named = isinstance(self.kernel, str) and self.kernel in (
+            "matern32",
+            "exponential",
+            "oscillator",
+        )
+        if not named and (not callable(self.kernel) or isinstance(self.kernel, type)):
+            raise ValueError(
+                'kernel must be "matern32", "exponential", "oscillator", or a function of its '
+                f"parameters that returns a term of celerite2, got {self.kernel!r:.80}"
+            )

@@ -16,7 +16,7 @@ class Overview(NamedTuple):
     constant_squares: float  # the sum of squared residuals of the best constant
     ranges: Array  # (predictors, 3): the least and greatest value, and the typical spacing
     y_size: float
-    observations: Observations
+    observations: Any  # None for several parts
     level: bool  # whether y or the model is a constant, so that comparing with one says nothing
 
 
@@ -43,6 +43,14 @@ def overview(data: Observations, sets: Array | None = None) -> Overview:
     return Overview(
         order, float(rest @ rest), np.reshape(ranges, (-1, 3)), size, data, bool((y == y[0]).all())
     )
+
+
+def joined(parts: list[Overview]) -> Overview:
+    """Of a joint fit, for which no one constant is a baseline."""
+    firsts = np.cumsum([0, *(len(part.order) for part in parts)])
+    order = np.concatenate([part.order + i for part, i in zip(parts, firsts, strict=False)])
+    ranges, size = np.vstack([part.ranges for part in parts]), max(part.y_size for part in parts)
+    return Overview(order, np.inf, ranges, size, None, True)
 
 
 def _columns(x: Any, m: int) -> list[Array]:

@@ -66,6 +66,11 @@ def argument_names(f: Callable[..., Any]) -> list[str]:
     return _read(f).named
 
 
+def required_names(f: Callable[..., Any]) -> list[str]:
+    """Those of them that have no default."""
+    return _read(f).including(())
+
+
 def takes_any_name(f: Callable[..., Any]) -> bool:
     """Whether p0 may name parameters that the signature does not."""
     signature = _read(f)

@@ -290,7 +290,11 @@ def describe(problem: Problem) -> Description:
         fixed=own.fixed | noise.parameters.fixed,
         groups=noise.labels,
         residuals=problem.residuals,
-        dropped=0 if data is None else data.dropped,
+        dropped=sum(
+            own.dropped
+            for own in [data, *(part.problem.term.data for part in problem.parts.values())]
+            if own
+        ),
         noise_names=None if noise.likelihood.least_squares else noise.parameters.names,
         noise_text=problem.noise_text,
         sets=getattr(problem.term.curve, "about", None),

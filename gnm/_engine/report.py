@@ -30,8 +30,13 @@ def provisional(engine: Engine) -> Report:
     if job.problem.model.function.has_jacobian and not engine.uses_jacobian:
         notes.append(remark(Code.UNUSED_JACOBIAN))
     if fit is not None:
-        warnings = [*map(say, _warnings(engine, fit)), *residual_advice.warnings(job, fit)]
-        remarks = [*residual_advice.notes(job, fit), *map(say, _symmetries(engine, fit))]
+        warnings, remarks = (
+            list(map(say, _warnings(engine, fit))),
+            list(map(say, _symmetries(engine, fit))),
+        )
+        if not job.problem.parts:  # each of those is judged by itself, at the end
+            warnings += residual_advice.warnings(job, fit)
+            remarks[:0] = residual_advice.notes(job, fit)
     priors = {row.name: row.chosen for row in job.problem.parameters.rows if row.chosen}
     if fit is not None and fit.top is not None:
         priors = open_ends.prior_texts(job.prior, fit.top) | priors
@@ -48,7 +53,7 @@ def provisional(engine: Engine) -> Report:
         starts=len(job.starts) if isinstance(job.starts, np.ndarray) else job.starts or 0,
         searched=engine.searched,
         copies=0 if fit is None else len(fit.copies),
-        figure="" if fit is None else residual_advice.figure(fit),
+        figure="" if fit is None or job.problem.parts else residual_advice.figure(fit),
         priors=priors,
     )
     return Report(record, warnings)
@@ -81,6 +86,12 @@ def final(engine: Engine) -> Report:
         )
     verdict = Verdict(*figures, wording.reasons(engine, failures))
     record, fit = record._replace(verdict=verdict), engine.best_fit()
+    if problem.parts and fit is not None and engine.status is not Status.RUNNING:
+        figure, more, notes = residual_advice.of_parts(engine.job, fit)
+        record, warnings = (
+            record._replace(figure=figure, notes=[*more, *notes, *record.notes]),
+            warnings + more,
+        )
     if judged is not None and fit is not None and record.draws.size and problem.is_fit:
         ends, caveats = _caveats(engine, fit, judged, record)
         record = record._replace(open_ends=ends)

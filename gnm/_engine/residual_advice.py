@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from .._data.observations import observation_name
+from .._density.target import Target
 from .._messages import listing
-from .._search.symptoms import Symptoms
+from .._search.goodness import Residuals, goodness_of
+from .._search.symptoms import Symptoms, symptoms_of
+from . import checks
 from .engine import BestFit, Job
-from .wording import better_start, poor_start
+from .wording import better_start, poor_start, say
 
 _NAMED_OUTLIERS = 6
 
@@ -43,6 +48,30 @@ def warnings(job: Job, fit: BestFit) -> list[str]:
     return messages + ([] if fit.symptoms is None else _size(job, fit.symptoms))
 
 
+def of_parts(job: Job, fit: BestFit) -> tuple[str, list[str], list[str]]:
+    """The figures, warnings and notes of a joint fit. Each part is judged as a fit of its own."""
+    figures, messages, remarks = [], [], []
+    uses = np.bincount(np.concatenate([part.columns for part in job.problem.parts.values()]))
+    for name, (problem, columns, noise) in job.problem.parts.items():
+        prior, likelihood = problem.prior, problem.term.likelihood
+        target = Target(problem.model.uncounted(), prior.gaussian, prior.transform, likelihood)
+        x = fit.x[np.append(columns, noise[: likelihood.parameters])]
+        f = target.model.evaluate(x[None], False).f
+        residuals = Residuals(likelihood.normal_scores(f, x[None]), f, x[None], np.zeros(0))
+        fitted = max(1, round(float((1 / uses[columns]).sum())))
+        goodness = goodness_of(target, residuals, problem.overview, fitted)
+        own = fit._replace(
+            goodness=goodness,
+            symptoms=symptoms_of(target, None, residuals, problem.overview, fitted),
+        )
+        part = job._replace(problem=problem, target=target)
+        bends = map(say, checks.bends(problem, problem.term, x))
+        figures.append(f"in {name}, {figure(own)}")
+        messages += [f"In the part {name!r}: {text}" for text in [*warnings(part, own), *bends]]
+        remarks += [f"In the part {name!r}: {text}" for text in notes(part, own)]
+    return "; ".join(figures), messages, remarks
+
+
 def _size(job: Job, symptoms: Symptoms) -> list[str]:
     """On noise of a stated size that the residuals contradict."""
     from scipy.special import chdtr
@@ -73,7 +102,11 @@ def _structure(job: Job, correlation: float) -> str:
     return (
         f"The residuals have structure (neighbours correlate by {correlation:.2f}), so the error "
         "bars may be too small. The model may lack a term, or the noise may be correlated"
-        + (": try noise=gnm.noise.Correlated(times)." if gaussian else ".")
+        + (
+            ": try noise=gnm.noise.GaussianProcess(times), or Correlated(times)."
+            if gaussian
+            else "."
+        )
     )
 
 

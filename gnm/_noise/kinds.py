@@ -6,7 +6,7 @@ import difflib
 from typing import Any
 
 # Importing a module adds its kinds to `KINDS`.
-from . import correlated, counts, function, gaussian, student  # noqa: F401
+from . import correlated, counts, function, gaussian, process, student  # noqa: F401
 from .noise import KINDS, Noise
 
 

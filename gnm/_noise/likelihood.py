@@ -54,9 +54,13 @@ class Likelihood:
         }
 
     def pointwise(self, f: Array, x: Array) -> Array:
-        """The log density (k, m) of each observation, given all the others."""
+        """The log density (k, m) of each observation."""
         channels = self.noise.channels(f, 1.0, self.values(x, self.group))
         return self.noise.log_density(np.zeros(1), *channels)
+
+    def left_out(self, f: Array, x: Array) -> Array:
+        """The same, given all the other observations, where `pointwise` is not already."""
+        return self.pointwise(f, x)
 
     def normal_scores(self, f: Array, x: Array) -> Array:
         """Residuals (m,) at one point, which are standard normal if the noise is as stated."""
@@ -65,6 +69,10 @@ class Likelihood:
     def start(self, f: Array) -> Array:
         """Rough values of the parameters that the chains carry, given the output (1, outputs)."""
         return np.zeros(0)
+
+    def starts(self, f: Array) -> Array:
+        """Several such (k, parameters), if those have modes of their own."""
+        return np.zeros((0, self.parameters))
 
     def expand(self, f: Array, J: Array | None, x: Array) -> tuple[Array, Array | None]:
         """The rows at the points x (k, n), and their Jacobian if that of f is given."""

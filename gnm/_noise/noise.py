@@ -31,7 +31,8 @@ _REFUSALS = {
     "sigma_x": "sigma_x widens the noise of each observation by itself, which {} does not allow",
     "residuals": (
         "{} needs the data and the predictions apart, and residuals hold only their difference: "
-        'use gnm.fit, or "known", "infer", "jitter", "student" or Correlated'
+        'use gnm.fit, or "known", "infer", "jitter", "student", Correlated or '
+        "GaussianProcess"
     ),
 }
 
@@ -58,9 +59,10 @@ class Noise:
     likelihood: ClassVar[type | None] = None  # its own subclass of `Scored`, if it needs one
 
     parameters: tuple[str, ...] = ()  # each group has its own
-    shapes: ClassVar[Collection[str]] = ()  # the parameters that do not set the noise's size
+    shapes: Collection[str] = ()  # the parameters that do not set the noise's size
     may_be_zero: ClassVar[Collection[str]] = ()  # the parameters that can be fixed at zero
     positive: ClassVar[bool] = True  # whether its parameters are
+    signed: Collection[str] = ()  # but for these
     channel_count = 2
     scaled: ClassVar[bool] = True  # whether the second channel is a log scale
     follows_curve: ClassVar[bool] = False  # whether a channel besides the first depends on mu
@@ -73,6 +75,7 @@ class Noise:
     robust: ClassVar[bool] = False  # whether outliers hardly move the fit
     even: ClassVar[bool] = False  # whether it is added to the curve, whatever the curve's height
     overdispersed: ClassVar[str] = ""  # the advice, if the data can spread more than it allows
+    groups: Array  # of each observation, once it is attached
     trials: Any = None  # of each observation, if the curve is the probability of a success
 
     def __init_subclass__(cls) -> None:
@@ -155,6 +158,10 @@ class Noise:
     def nearest(self, y: Array) -> Array:
         """A location inside the domain that fits y about best."""
         return y
+
+    def of_set(self, rows: Array) -> Noise:
+        """For the kept observations of one data set."""
+        return self.of(rows)
 
     def of(self, rows: Array) -> Noise:
         """For some of the observations."""

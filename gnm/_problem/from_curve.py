@@ -70,10 +70,12 @@ def curve_problem(
     starts: Any = None,
     foreign: Foreign | None = None,
     as_released: bool = False,
+    carried: bool = False,
 ) -> Problem:
     """`options` holds those that name parameters. The rest are as `fit` describes them.
 
-    `as_released` keeps the default priors of release 0.2, for a checkpoint that it began.
+    `as_released` keeps the default priors of release 0.2, for a checkpoint that it began. With
+    `carried`, no scale of the noise is integrated out.
     """
     _checks.problem_size(1, math.prod(getattr(ydata, "shape", ())))
     x_unit, y_unit = units.unit_of(xdata), units.unit_of(ydata)
@@ -165,7 +167,7 @@ def curve_problem(
         limits=limits,
         errors_on_x=uncertain is not None,
         by_group=not as_released,
-        by_blocks=structure is not None,
+        by_blocks=carried or structure is not None,
     )
     raw = not (term.likelihood.least_squares or data.has_covariance)
     curve = Curve(how(*functions, data.shape, data.parts), data, raw)

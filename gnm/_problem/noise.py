@@ -91,6 +91,7 @@ def noise_term(
     if not (integrated or by_blocks) and (data is not None or fitted <= SETTINGS.most_dense):
         _checks.problem_size(fitted + len(labels) * len(noise.parameters), m)
     noise.attach(data, group if sets is None else sets * len(labels) + group)
+    noise.groups = group
     y, sigma, sizes = _observed(noise, data, m, errors_on_x)
     table = [
         [names.aliases(base, label, len(labels) > 1) for label in labels]
@@ -167,10 +168,11 @@ def _row(
     name = aliases[0]
     entries.units.known[name] = noise.unit(base, entries.units.y)
     entries.units.differences.add(name)
+    positive = noise.positive and base not in noise.signed
     fixed, start = (entries.number(option, *aliases) for option in ("fixed", "p0"))
     for option, value in (("fixed", fixed), ("p0", start)):
         vanishes = option == "fixed" and value == 0 and base in noise.may_be_zero
-        if value is not None and noise.positive and not vanishes:
+        if value is not None and positive and not vanishes:
             _checks.positive(f"{option}[{name!r}]", value)
     if fixed is not None:
         return Parameter(name, fixed, True, None)
@@ -182,10 +184,10 @@ def _row(
             raise ValueError(f"{kind}({base}=) holds {name}: leave {base} out to sample it")
         return None
     (low, high), law = entries.bounds(*aliases), entries.get("prior", *aliases)
-    low = max(low, 0.0) if noise.positive else low
+    low = max(low, 0.0) if positive else low
     if high <= low:
         raise ValueError(f"{name} is positive, but its upper bound is {high}")
     default = noise.default_prior(base, sizes, low, high) if law is None else None
-    prior = entries.shared(name, low, high, default or law, None, noise.positive)
+    prior = entries.shared(name, low, high, default or law, None, positive)
     row = Parameter(name, math.nan if start is None else start, start is not None, prior)
     return row._replace(chosen=str(default or ""))

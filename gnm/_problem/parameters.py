@@ -155,7 +155,7 @@ def read_parameters(
     periodic, gaussian = options.get("periodic"), _gaussian(prior, len(free))
     if not isinstance(periodic, Mapping | None):
         raise TypeError(f"periodic must be a dict of periods by name, got {periodic!r:.80}")
-    own = {**options, "bounds": _bounds_by_name(options.get("bounds"), names, free)}
+    own = {**options, "bounds": bounds_by_name(options.get("bounds"), names, free)}
     known = set(names)
     for option, value in entries.take(own, known.__contains__).items():
         for name in value if isinstance(value, Mapping) else ():
@@ -204,7 +204,7 @@ def _gaussian(prior: Any, n: int) -> GaussianPrior | None:
     )
 
 
-def _bounds_by_name(bounds: Any, names: list[str], free: Collection[str]) -> Any:
+def bounds_by_name(bounds: Any, names: list[str], free: Collection[str]) -> Any:
     """A side has one value for all, a value for each parameter, or one for each free one."""
     if isinstance(bounds, Mapping | None):
         return bounds

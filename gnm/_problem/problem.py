@@ -11,7 +11,7 @@ import numpy as np
 
 from .._data.foreign import Foreign
 from .._data.observations import Observations, observation_name
-from .._data.overview import Overview, overview
+from .._data.overview import Overview, joined, overview
 from .._density.priors import Prior
 from .._model.functions import Function
 from .._model.model import Model, UndefinedStart
@@ -20,6 +20,7 @@ from .._noise.likelihood import Likelihood
 from .._noise.scoring import Scored
 from .._types import Array
 from .curve import Curve, SetCurve
+from .joint import Joint, Part
 from .noise import NoiseTerm
 from .parameters import Parameters
 from .structure import Structure
@@ -57,6 +58,11 @@ class Problem:
     @property
     def term(self) -> Term:
         return Term(self.model.function, self.noise.likelihood)
+
+    @property
+    def parts(self) -> dict[str, Part]:
+        """Of a joint fit; none for any other."""
+        return self.model.function.parts if isinstance(self.model.function, Joint) else {}
 
     @cached_property
     def parameters(self) -> Parameters:
@@ -97,6 +103,8 @@ class Problem:
 
     @cached_property
     def overview(self) -> Overview | None:
+        if self.parts:
+            return joined([part.problem.overview for part in self.parts.values()])
         if (curve := self.term.curve) is None:
             return None
         found = overview(curve.data, curve.sets if isinstance(curve, SetCurve) else None)
@@ -105,6 +113,8 @@ class Problem:
     @property
     def noise_text(self) -> str:
         """What the summary says of the noise."""
+        if self.parts:
+            return ". ".join(f"In {k}, {part.problem.noise_text}" for k, part in self.parts.items())
         likelihood, curve = self.noise.likelihood, self.term.curve
         kind = "the measured x" if isinstance(likelihood, MeasuredX) else "x"
         text = likelihood.noise.text + f", with errors on {kind}" * bool(curve and curve.shifts)
@@ -116,6 +126,8 @@ class Problem:
     @property
     def log_constant(self) -> float:
         """What the likelihood leaves out of the evidence. That of residuals is exp(-|f|^2 / 2)."""
+        if self.parts:
+            return sum(part.problem.log_constant for part in self.parts.values())
         likelihood, curve = self.noise.likelihood, self.term.curve
         constant = likelihood.log_constant()
         if not likelihood.least_squares:

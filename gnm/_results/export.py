@@ -8,7 +8,6 @@ from typing import Any
 from .._engine.record import Record
 from .._messages import optional, unused
 from .._types import Array
-from .pointwise import Pointwise
 from .statistics import need_draws
 
 _AXES = ("chain", "draw")
@@ -36,9 +35,12 @@ def to_arviz(
     record: Record,
     families: Mapping[str, tuple[str, list[str], list[str]]],
     stacked: dict[str, Array],
-    pointwise: Pointwise | None = None,
+    pointwise: Any = None,
 ) -> Any:
-    """`families` has the dimension, labels and members of each of the `stacked` draws."""
+    """`families` has the dimension, labels and members of each of the `stacked` draws.
+
+    `pointwise` is the `Pointwise` log likelihood, if that is wanted.
+    """
     arviz = optional("arviz", "to_arviz()")
     need_draws(record.draws, "to_arviz")
     import xarray  # comes with ArviZ

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,12 +10,14 @@ import numpy as np
 
 from .._data.labels import find_label
 from .._density.factors import Factor
+from .._engine.engine import describe
 from .._engine.record import Description, Record
 from .._messages import listing
 from .._model.link import Link
 from .._noise.likelihood import Likelihood
 from .._noise.scoring import Scored
 from .._problem.curve import Curve, SetCurve
+from .._problem.joint import Joint
 from .._types import Array
 from .export import variables
 
@@ -30,12 +33,24 @@ class Member(NamedTuple):
     likelihood: Likelihood
 
 
+def of_part(record: Record, joint: Joint, name: Any) -> Member:
+    """One part of a joint fit."""
+    if not isinstance(name, Hashable) or str(name) not in joint.parts:
+        raise ValueError(
+            f"after a joint fit, part must be one of {listing(map(repr, joint.parts))}, got "
+            f"{name!r:.80}"
+        )
+    (problem, columns, noise), rows = joint.parts[str(name)], record.rows
+    own = record._replace(description=describe(problem), mode=record.mode[columns], computed=None)
+    return Member(own.with_rows(rows[:, :, np.append(columns, noise)]), *problem.term)
+
+
 def known_member(record: Record, curve: SetCurve, likelihood: Likelihood, i: int) -> Member:
     points = np.concatenate([record.mode[None], record.draws.reshape(-1, len(record.mode))])
     own = curve.link.row(i)(points)[:, 0]
     if isinstance(likelihood, Scored):
         rows = np.flatnonzero(curve.sets[curve.data.kept] == i)
-        likelihood = replace(likelihood, noise=likelihood.noise.of(rows))
+        likelihood = replace(likelihood, noise=likelihood.noise.of_set(rows))
     draws = own[1:].reshape(*record.draws.shape[:2], own.shape[1])
     return Member(record._replace(draws=draws, mode=own[0]), curve.member(i), likelihood)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import re
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from .._engine.record import Mode, Record
 from .._messages import listing, warn
 from .._noise.likelihood import Likelihood
 from .._problem.curve import Curve, EmulatedCurve, SetCurve
+from .._problem.joint import Joint
 from .._problem.problem import Term
 from .._types import Array, PathLike
 from . import (
@@ -22,6 +24,7 @@ from . import (
     effects,
     export,
     fit_plot,
+    inversion,
     members,
     modes,
     plots,
@@ -29,9 +32,10 @@ from . import (
     statistics,
     summary,
 )
+from .conditioned import conditioned
 from .pickling import DROPPED, pack, unpack
 from .pointwise import pointwise
-from .set_plot import plot_sets
+from .set_plot import plot_parts, plot_sets
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -285,6 +289,9 @@ class Posterior:
         *,
         by: Any = None,
         data: Any = None,
+        part: Any = None,
+        process: bool = False,
+        times: Any = None,
         sigma: Any = None,
         groups: Any = None,
         trials: Any = None,
@@ -308,6 +315,13 @@ class Posterior:
             After a fit with `effects`, the covariates and levels: one row for all of `x`, or a row
             for each. A level that the fit has not seen, or a factor that is left out, gets new
             effects from its population in each draw.
+        part : optional
+            The key of the part to predict, after a joint fit.
+        process : bool
+            Under `gnm.noise.GaussianProcess`, add the process to the curve, conditioned on the
+            data. By default the curve is the model alone, and the process counts as noise.
+        times : array, optional
+            The times of a new `x`, if the process did not run along `xdata`.
         sigma : float or array, optional
             The `sigma` of the new observations. A new `x` needs it for `observation_band`
             if the fit's `sigma` differed between observations. If the fit inferred a factor for
@@ -340,9 +354,59 @@ class Posterior:
         array([7., 9.])
         >>> low, high = ahead.observation_band
         """
-        whole, unknown = self._member("predict", x, by, data, draws is not None)
+        whole, unknown = self._member("predict", x, by, data, part, draws is not None)
+        if times is not None and not (process and x is not None):
+            raise ValueError("predict() takes times only with a new x and process=True")
+        whole = conditioned(whole, times) if process else whole
         new = {"sigma": sigma, "groups": groups, "trials": trials}
         return prediction.predict(*whole, x, level, draws, unknown, **new)
+
+    def invert(
+        self,
+        readings: Any,
+        within: Any = None,
+        *,
+        by: Any = None,
+        data: Any = None,
+        part: Any = None,
+        sigma: Any = None,
+        groups: Any = None,
+        trials: Any = None,
+    ) -> Array:
+        """Draws of the x of one new sample, from its reading or its replicates.
+
+        They carry the uncertainty of the curve and the noise of the readings. It warns if the
+        readings give only a limit, or if the curve gives them at several x.
+
+        Parameters
+        ----------
+        readings : float or array (k,)
+            The y of one sample. For several samples, call it once for each.
+        within : (low, high), optional
+            The prior of x is flat between these. By default they are the range of the data.
+        by, data, part, sigma, groups, trials : optional
+            Which curve is meant, and the noise of the readings, as for `predict`.
+
+        Returns
+        -------
+        ndarray, (chains * draws,)
+            In no order: they are not paired with the draws of the parameters.
+
+        Examples
+        --------
+        >>> import gnm
+        >>> post = gnm.fit(lambda x, a, b: a + b * x, [0, 1, 2], [1, 3, 5], sigma=0.1, seed=1)
+        >>> print(f"{post.invert([3.9, 4.1]).mean():.1f}")
+        1.5
+        """
+        if self._term is not None and isinstance(self._term.function, EmulatedCurve):
+            raise ValueError(
+                "invert needs the model at new x for every draw, and an emulator knows only xdata: "
+                "fit without emulate"
+            )
+        at = partial(self._member, "invert", by=by, data=data, part=part, exact=True)
+        new = {"sigma": sigma, "groups": groups, "trials": trials}
+        return inversion.invert(lambda x: at(x)[0], readings, within, **new)
 
     def log_evidence(self, max_calls: float | None = None) -> tuple[float, float]:
         """The natural logarithm of the evidence, and its standard error.
@@ -412,7 +476,15 @@ class Posterior:
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
-    def plot_fit(self, level: float = 0.95, *, x: Any = None, by: Any = None) -> Figure:
+    def plot_fit(
+        self,
+        level: float = 0.95,
+        *,
+        x: Any = None,
+        by: Any = None,
+        part: Any = None,
+        process: bool = False,
+    ) -> Figure:
         """Plot the data, the curve with its two bands, and the residuals.
 
         An image is shown beside its fit and residuals. Complex data get a column for each part.
@@ -426,6 +498,10 @@ class Posterior:
             Where to draw a curve of one predictor. By default on a fine grid over the data.
         by : list of labels, optional
             The data sets to show, each in a panel. By default the first 36.
+        part : optional
+            One part of a joint fit, to show with its residuals. By default each gets a panel.
+        process : bool
+            Add the Gaussian process to the curve, as for `predict`.
 
         Returns
         -------
@@ -438,12 +514,15 @@ class Posterior:
         >>> post.plot_fit().axes[0].set_ylabel("voltage")  # doctest: +ELLIPSIS
         Text(...)
         """
-        curve, likelihood = self._need_curve("plot_fit")
-        if isinstance(curve, SetCurve):
-            return plot_sets(self._record, curve, likelihood, level, x, by)
-        if by is not None:
-            raise ValueError("plot_fit() takes by only after a fit with by")
-        return fit_plot.plot_fit(self._record, curve, likelihood, level, x)
+        function = self._term and self._term.function
+        if isinstance(function, Joint) and part is None and by is None:
+            return plot_parts(self._record, function, level, x, process)
+        if isinstance(function, SetCurve) and part is None:
+            return plot_sets(
+                self._record, function, self._need_curve("plot_fit")[1], level, x, by, process
+            )
+        whole = self._member("plot_fit", None, by, None, part, False)[0]
+        return fit_plot.plot_fit(*(conditioned(whole) if process else whole), level, x)
 
     def plot_effects(self, names: Any = None, level: float = 0.95) -> Figure:
         """Plot each level's effect, or each data set's parameter, with its interval.
@@ -588,10 +667,16 @@ class Posterior:
         save_record(path, self._record)
 
     def _member(
-        self, method: str, x: Any, by: Any, data: Any, exact: bool
+        self, method: str, x: Any, by: Any, data: Any, part: Any, exact: bool
     ) -> tuple[members.Member, bool]:
         """The curve that is meant, and whether that is a new member of a population."""
+        if self._term is not None and isinstance(self._term.function, Joint):
+            if by is not None or data is not None:
+                raise ValueError(f"after a joint fit, {method}() takes part, not by or data")
+            return members.of_part(self._record, self._term.function, part), False
         curve, likelihood = self._need_curve(method)
+        if part is not None:
+            raise ValueError(f"{method}() takes part only after a joint fit")
         if isinstance(curve, EmulatedCurve) and x is not None and exact:
             curve = curve.true
         if data is not None:

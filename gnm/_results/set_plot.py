@@ -1,4 +1,4 @@
-"""The data of many sets beside their curves, each in a panel."""
+"""The data of many sets, or of a joint fit's parts, beside their curves, each in a panel."""
 
 from __future__ import annotations
 
@@ -11,11 +11,14 @@ from .._data.labels import find_label, read_labels
 from .._engine.record import Record
 from .._messages import listing, warn
 from .._noise.likelihood import Likelihood
+from .._noise.process import ProcessLikelihood
 from .._problem.curve import SetCurve
+from .._problem.joint import Joint
 from .._types import Array
 from . import statistics
+from .conditioned import conditioned
 from .fit_plot import fine_grid, is_geometric
-from .members import Member, known_member
+from .members import Member, known_member, of_part
 from .plots import COLOUR, PLAIN, mark_unconverged
 from .prediction import Prediction, predict
 
@@ -27,7 +30,13 @@ _MOST_PANELS, _DRAWS, _FEWEST_POINTS = 36, 500, 3
 
 
 def plot_sets(
-    record: Record, curve: SetCurve, likelihood: Likelihood, level: float, x: Any, by: Any
+    record: Record,
+    curve: SetCurve,
+    likelihood: Likelihood,
+    level: float,
+    x: Any,
+    by: Any,
+    process: bool,
 ) -> Figure:
     import matplotlib.pyplot as plt
 
@@ -39,7 +48,8 @@ def plot_sets(
         if about or not factors:  # the curves are too short to show, so a level of a factor is
             labels = about[0].labels if about else ["all"]
             panels = factors[0].levels[curve.sets] if about else 0 * curve.sets
-            bands = predict(record, curve, likelihood, None, level, _DRAWS)
+            whole = Member(record, curve, likelihood)
+            bands = predict(*(conditioned(whole) if process else whole), None, level, _DRAWS)
     shown = (
         labels[:_MOST_PANELS]
         if by is None
@@ -60,7 +70,8 @@ def plot_sets(
     for place, label in enumerate(shown):
         axes = figure.add_subplot(rows, columns, place + 1)
         if panels is None:
-            panel(axes, known_member(record, curve, likelihood, labels.index(label)), level, x)
+            member = known_member(record, curve, likelihood, labels.index(label))
+            _panel(axes, conditioned(member) if process else member, level, x)
         else:
             _at_data(axes, curve, likelihood, bands, panels == labels.index(label))
         axes.set_title(label, size="medium", **PLAIN)
@@ -68,6 +79,30 @@ def plot_sets(
     x_label, y_label = curve.data.axis_labels
     figure.supxlabel(x_label if curve.one_predictor else "observation", size="medium", **PLAIN)
     figure.supylabel(y_label, size="medium", **PLAIN)
+    mark_unconverged(figure, record)
+    return figure
+
+
+def plot_parts(record: Record, joint: Joint, level: float, x: Any, process: bool) -> Figure:
+    import matplotlib.pyplot as plt
+
+    statistics.need_draws(record.draws, "plot_fit")
+    if x is not None:
+        raise ValueError("after a joint fit, plot_fit takes x only with part")
+    members = {name: of_part(record, joint, name) for name in joint.parts}
+    if process:
+        own = [
+            k for k, member in members.items() if isinstance(member.likelihood, ProcessLikelihood)
+        ]
+        members |= {name: conditioned(members[name]) for name in own or members}
+    size = 7.5, 0.3 + 2.6 * len(members)
+    figure, panels = plt.subplots(len(members), figsize=size, squeeze=False, layout="constrained")
+    for axes, (name, member) in zip(panels[:, 0], members.items(), strict=True):
+        _panel(axes, member, level, None)
+        x_label, y_label = member.curve.data.axis_labels
+        axes.set_title(name, size="medium", **PLAIN)
+        axes.set_xlabel(x_label if member.curve.one_predictor else "observation", **PLAIN)
+        axes.set_ylabel(y_label, **PLAIN)
     mark_unconverged(figure, record)
     return figure
 
@@ -84,7 +119,7 @@ def _at_data(
     axes.plot(places[rows], y[rows], "o", color="0.15", ms=2.5)
 
 
-def panel(axes: Axes, member: Member, level: float, x: Any) -> None:
+def _panel(axes: Axes, member: Member, level: float, x: Any) -> None:
     data, along_x = member.curve.data, member.curve.one_predictor
     places = data.whole_x.ravel() if along_x else np.arange(len(data.y))
     grid = fine_grid(member.record, member.curve) if x is None and along_x else x
@@ -96,9 +131,11 @@ def panel(axes: Axes, member: Member, level: float, x: Any) -> None:
     for part, colour in zip((np.real, np.imag)[: data.parts], (COLOUR, "#c8501e"), strict=False):
         fill: dict[str, Any] = {"color": colour, "lw": 0}
         axes.plot(line[order], part(bands.median).ravel()[order], color=colour, lw=1.1)
-        axes.fill_between(line[order], *part(bands.curve_band)[:, order], alpha=0.4, **fill)
+        axes.fill_between(
+            line[order], *part(bands.curve_band).reshape(2, -1)[:, order], alpha=0.4, **fill
+        )
         if banded:
-            low, high = part(bands.observation_band)[:, order] / np.max(trials)
+            low, high = part(bands.observation_band).reshape(2, -1)[:, order] / np.max(trials)
             axes.fill_between(line[order], low, high, alpha=0.15, **fill)
         bars = sd if data.has_sigma and not banded else None
         axes.errorbar(

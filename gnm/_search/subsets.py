@@ -2,13 +2,14 @@
 
 With a scale for each group, or with heavy tails, there is a mode for each choice of which data to
 believe. So the search fits subsets of the data by least squares, lets the noise suit each fit, and
-descends from the best of those.
+descends from the best of those. A Gaussian process has modes in its own period too.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
+from .._arrays.batch import concatenate
 from .._density.target import Target
 from .._noise.likelihood import Likelihood
 from .._problem.region import Region
@@ -37,6 +38,30 @@ def noise_modes(
     target: Target, region: Region, best: Optima, scales: Scales, precision: Precision = ROUGH
 ) -> Optima:
     """The ends of descents from fits to subsets; none if the noise gives no reason for any."""
+    found = _from_subsets(target, region, best, scales, precision)
+    if target.likelihood.noise.independent:
+        return found
+    x = target.to_x(best.u)
+    if not len(starts := target.likelihood.starts(target.model.evaluate(x, False).f)):
+        return found
+    u = _with_noise(target, region, np.tile(best.u, (len(starts), 1)), starts)
+    return concatenate([found, descend(target, u, scales, precision, best.log_p[0])])
+
+
+def _with_noise(target: Target, region: Region, u: Array, noise: Array) -> Array:
+    """The points with these values of the noise's parameters, or the nearest that have mass."""
+    n, x = target.n - target.likelihood.parameters, target.to_x(u)
+    x[:, n:] = noise
+    w = region.prior.to_w(np.clip(x, region.prior.low, region.prior.high))[:, n:]
+    scored = np.isin(np.arange(n, target.n), list(target.transform.quantiles))
+    return np.hstack(
+        [u[:, :n], np.where(np.isfinite(w), np.where(scored, np.clip(w, -3, 3), w), u[:, n:])]
+    )
+
+
+def _from_subsets(
+    target: Target, region: Region, best: Optima, scales: Scales, precision: Precision
+) -> Optima:
     likelihood, m, n = target.likelihood, target.m, target.n - target.likelihood.parameters
     order = np.arange(m) if region.data is None else region.data.order
     if not len(subsets(likelihood, order, order, n)):
@@ -54,11 +79,8 @@ def noise_modes(
     if not len(u):
         return best.rows([])
     if likelihood.parameters:
-        x = target.to_x(u)
-        x[:, n:] = [likelihood.start(f[None]) for f in target.model.evaluate(x, False).f]
-        w = region.prior.to_w(np.clip(x, region.prior.low, region.prior.high))[:, n:]
-        scored = np.isin(np.arange(n, target.n), list(target.transform.quantiles))
-        u[:, n:] = np.where(np.isfinite(w), np.where(scored, np.clip(w, -3, 3), w), u[:, n:])
+        outputs = target.model.evaluate(target.to_x(u), False).f
+        u = _with_noise(target, region, u, np.array([likelihood.start(f[None]) for f in outputs]))
     # Those that lie furthest out are most likely in another mode, and the highest in a heavy one.
     log_p, half = target.density(u).log_p, SETTINGS.descents // 2 + 1
     rows = np.union1d(
