@@ -31,7 +31,7 @@ def refresh(page: Path) -> None:
             warnings.simplefilter("ignore")
             exec(found["code"], namespace)
         if found["picture"]:
-            plt.figure(plt.get_fignums()[-1]).savefig(page.parent / found["picture"], dpi=80)
+            plt.figure(plt.get_fignums()[-1]).savefig(page.parent / found["picture"], dpi=100)
         plt.close("all")
         output = f"\n```text\n{printed.getvalue()}```\n" if found["output"] else ""
         return found["block"] + output + (found["link"] or "")
@@ -45,5 +45,5 @@ def refresh(page: Path) -> None:
 if __name__ == "__main__":
     given = [Path(name).resolve() for name in sys.argv[1:]]
     for page in given or [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]:
-        if "```text" in page.read_text(encoding="utf-8"):
+        if re.search(r"```text|```\n\n!\[", page.read_text(encoding="utf-8")):
             refresh(page)

@@ -62,5 +62,5 @@ def show_or_save(figure: Figure, output: Path | None) -> None:
         plt.show()
         return
     path = output or Path(Path(sys.argv[0]).stem + ".png")
-    figure.savefig(path, dpi=90)
+    figure.savefig(path, dpi=100)
     print(f"Saved the picture as {path}")

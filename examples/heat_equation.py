@@ -43,7 +43,10 @@ def main() -> None:
         seed=options.seed,
     )
     print(post)
-    _display.show_or_save(post.plot_fit(), options.output)
+    figure = post.plot_fit()
+    figure.axes[0].set_ylabel("temperature above the edges (K)")
+    figure.axes[1].set_xlabel("time (s)")
+    _display.show_or_save(figure, options.output)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""A population fit: a drug's concentration in twelve subjects, each with their own kinetics."""
+"""A population fit: a drug's concentration in twelve subjects, whose clearance follows weight."""
 
 from __future__ import annotations
 
@@ -20,24 +20,30 @@ def concentration(t: np.ndarray, log_ka: float, log_ke: float, log_v: float) -> 
 def main() -> None:
     options = _display.parser(__doc__).parse_args()
     rng, subject, t = np.random.default_rng(0), np.repeat(np.arange(12), 11), np.tile(HOURS, 12)
-    own = rng.normal([0.45, -2.45, -0.75], [0.6, 0.02, 0.15], (12, 3))
+    weight = rng.uniform(50, 95, 12)
+    own = rng.normal([0.45, -2.45, -0.75], [0.6, 0, 0.15], (12, 3))
+    own[:, 1] -= 0.75 * np.log(weight / 70)
     y = rng.normal(concentration(t, *own[subject].T), 0.7)
 
-    pooled = ["log_ka", "log_ke", "log_v"]
+    table = {"subject": subject, "size": np.log(weight / 70)[subject]}
+    effects = {"log_ka": "(1 | subject)", "log_ke": "size", "log_v": "(1 | subject)"}
     post = gnm.fit(
         concentration,
         t,
         y,
         [0, -2, -1],
-        by=subject,
-        pooled=pooled,
+        effects=effects,
+        data=table,
         vectorized=True,
         seed=options.seed,
     )
     print(post)
-    low, high = post.predict([2.0], by="new").curve_band[:, 0]
-    print(f"\nAfter two hours, 95% of new subjects have between {low:.1f} and {high:.1f}")
-    _display.show_or_save(post.plot_fit(), options.output)
+    low, high = post.predict([2.0], data={"size": 0}).curve_band[:, 0]
+    print(f"\nAfter two hours, 95% of new subjects of 70 kg have between {low:.1f} and {high:.1f}")
+    figure = post.plot_fit()
+    figure.supxlabel("hours after the dose", size="medium")
+    figure.supylabel("concentration (mg/L)", size="medium")
+    _display.show_or_save(figure, options.output)
 
 
 if __name__ == "__main__":

@@ -26,7 +26,7 @@ def main() -> None:
 
     jagger = gnm.sampler([0.5], well, {"y": 1.0, "sigma": 0.5}, seed=options.seed)
     jagger.prior([0], [[1]])
-    jagger.sample(31_000)
+    jagger.sample(151_000)
     jagger.burn(1000)
     x, p_x, err = jagger.error_bars(50, [-2], [2])
     print(f"Accepted {jagger.accept_rate:.0%} of {jagger.n_samples:,} steps")

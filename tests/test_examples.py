@@ -58,8 +58,9 @@ def test_help(name, run, capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.slow
 def test_quickstart(run):
-    assert "31,000 steps" in run("quickstart")
+    assert "151,000 steps" in run("quickstart")
     assert_picture("quickstart.png")
 
 
@@ -163,7 +164,7 @@ def test_line_with_outliers(run):
 
 @pytest.mark.slow
 def test_population(run):
-    truth = {"log_ka.mean": 0.45, "log_ka.sd": 0.6, "log_v.sd": 0.15, "noise": 0.7}
+    truth = {"log_ka.mean": 0.45, "log_ke.size": -0.75, "log_v.sd[subject]": 0.15, "noise": 0.7}
     assert_recovers(run("population"), truth)
     assert_picture("population.png")
 
@@ -206,3 +207,18 @@ def test_lifetime_image(run):
     covered = float(re.search(r"cover (.*)% of", run("lifetime_image"))[1]) / 100
     assert abs(covered - 0.95) < 4 * np.sqrt(0.95 * 0.05 / 900)
     assert_picture("lifetime_image.png")
+
+
+def test_assay(run):
+    text = run("assay")
+    assert_recovers(text, {"half": 9.0, "slope": 1.2})
+    low, high = map(float, re.search(r"^B .* from (\S+) to (\S+)", text, re.MULTILINE).groups())
+    assert 15 < low < high < 40 and re.search("^C > ", text, re.MULTILINE)
+    assert_picture("assay.png")
+
+
+@pytest.mark.slow
+def test_transit_and_velocities(run):
+    truth = {"period": 3.1, "depth": 4.0, "swing": 12.0, "gp_timescale[flux]": 0.8}
+    assert_recovers(run("transit_and_velocities"), truth)
+    assert_picture("transit_and_velocities.png")

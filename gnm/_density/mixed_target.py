@@ -49,7 +49,7 @@ class MixedBlocks(NamedTuple):
 
         def blocks_of(outer: Factor) -> list[tuple[Array, Array]]:
             """The columns and the blocks of the effects that the blocks of this factor can hold."""
-            found, sizes = [], np.zeros(len(outer.columns), int)
+            found, sizes = list[tuple[Array, Array]](), np.zeros(len(outer.columns), int)
             for factor in sorted(factors, key=lambda own: (own is not outer, len(own.columns))):
                 owner = np.zeros(len(factor.columns), int)
                 owner[factor.levels] = outer.levels

@@ -56,7 +56,7 @@ def units(engine: Engine) -> Iterator[None]:
     job, model = engine.job, engine.job.problem.model
     try:
         while engine.status is Status.RUNNING:
-            model.limit = budget = _budget(engine)
+            model.limit = (budget := _budget(engine)) - engine.reserve
             searching = engine.phase == OPTIMISING and engine.finished is None
             if searching:
                 checks.check_repeats(job.problem, engine.model)
@@ -73,7 +73,9 @@ def units(engine: Engine) -> Iterator[None]:
     except OutOfCalls:
         engine.status = Status.OUT_OF_CALLS if budget == job.max_calls else Status.HOPELESS
         with contextlib.suppress(OutOfCalls):
+            model.limit = budget
             _check_mean(engine)
+            engine.salvage()
     finally:
         model.limit = math.inf
 

@@ -192,6 +192,14 @@ class Engine(ABC):
         """Whether draws that pass the verdict still await a check that costs calls."""
         return self.may_be_cut_off or (self.job.problem.is_fit and math.isnan(self.mean_fall))
 
+    @property
+    def reserve(self) -> int:
+        """The calls that the present unit must leave for `salvage`."""
+        return 0
+
+    def salvage(self) -> None:  # noqa: B027
+        """Make some rough draws, for a run that has run out of calls and has none."""
+
     def notes(self) -> list[Remark]:
         return []
 

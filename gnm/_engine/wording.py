@@ -192,7 +192,8 @@ def _out_of_calls(engine: Engine, fit: BestFit | None) -> str:
     job = engine.job
     reached = f"The run reached max_calls = {job.max_calls:,}"
     if fit is None:
-        return f"{reached} while it searched for the fit. Raise max_calls."
+        rough = " The draws only surround the best point so far." * bool(engine.trace.length)
+        return f"{reached} while it searched for the fit.{rough} Raise max_calls."
     if poor_start(job, fit):
         return f"{reached}. {_stopped(job, fit)}"
     advice = "Raise max_calls or lower ess"

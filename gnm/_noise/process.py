@@ -46,7 +46,11 @@ def _oscillator(gp_sd: float, gp_period: float, gp_quality: float) -> Any:
     return _celerite().terms.SHOTerm(sigma=gp_sd, rho=gp_period, Q=gp_quality)
 
 
-KERNELS = {"matern32": _matern32, "exponential": _exponential, "oscillator": _oscillator}
+KERNELS: dict[Any, Any] = {
+    "matern32": _matern32,
+    "exponential": _exponential,
+    "oscillator": _oscillator,
+}
 
 
 def _celerite() -> Any:
@@ -263,7 +267,7 @@ class Process(Normal):
         if not self.is_custom:
             return [values["gp_sd"] ** 2]
         table = np.stack(
-            np.broadcast_arrays(np.zeros((1, 1)), *map(values.get, self.arguments)), axis=-1
+            np.broadcast_arrays(np.zeros((1, 1)), *(values[k] for k in self.arguments)), axis=-1
         )
         rows, index = np.unique(table.reshape(-1, table.shape[-1]), axis=0, return_inverse=True)
         variances = np.array(

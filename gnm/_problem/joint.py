@@ -36,9 +36,9 @@ class Joint:
                 add_note(error, f"This is in the part {name!r}.")
                 raise
             if own.J is not None:
-                J = np.zeros((*own.f.shape, x.shape[1]))
-                J[:, :, columns] = own.J
-                own = own._replace(J=J)
+                wide = np.zeros((*own.f.shape, x.shape[1]))
+                wide[:, :, columns] = own.J
+                own = own._replace(J=wide)
             outputs.append(own)
         inside, f, slopes, errors = zip(*outputs, strict=True)
         J = None if slopes[0] is None else np.concatenate(slopes, axis=1)

@@ -92,7 +92,7 @@ class _Conditioned(Curve):
             values[:, places] = mu[:, places]
         else:
             inside, values = self.curve.values(points[:, : self.n], x, shape, errors)
-            new = self._times_of(x, values.shape[1])
+            new = self._times_of(x, len(values.T))
         for i, table in enumerate(link(points[:, points.shape[1] - link.count :])):
             rng = np.random.default_rng(zlib.crc32(points[i].tobytes()))  # the same in every pass
             for rows in noise.series:

@@ -80,7 +80,7 @@ def plot_effects(record: Record, names: Any, level: float) -> Figure:
         axes.plot(median[order], range(len(order)), "o", color="0.15", ms=1 if many else 3.5)
         if record.description.effects:
             axes.axvline(0, color="0.5", lw=0.8, zorder=0)
-        shown = [] if many else order
+        shown = order[: 0 if many else None]
         axes.set_yticks(range(len(shown)), [labels[i] for i in shown], size="x-small", **PLAIN)
         axes.set_ylabel(known[name].dimension, **PLAIN)
         axes.set_xlabel(f"{name}, with {100 * level:g}% interval", **PLAIN)

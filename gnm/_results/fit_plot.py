@@ -101,6 +101,11 @@ def _outputs(
     median, low, high = (
         np.moveaxis(v, axis, 1)[:, order] for v in (bands.median, *bands.curve_band)
     )
+    new = (
+        None
+        if isinstance(bands._observation_band, str) or np.ndim(at.trials)
+        else bands.observation_band
+    )
     figure, (top, bottom) = plt.subplots(
         2, figsize=(6.4, 5.2), height_ratios=(3, 1), sharex=True, layout="constrained"
     )
@@ -112,10 +117,16 @@ def _outputs(
         }
         top.plot(line[order], median[i], color=f"C{i}", lw=1.3, label=f"output {i}")
         top.fill_between(line[order], low[i], high[i], color=f"C{i}", alpha=0.35, lw=0)
+        if new is not None:
+            edges = np.moveaxis(new, axis + 1, 2)[:, i, order]
+            top.fill_between(line[order], *edges, color=f"C{i}", alpha=0.13, lw=0)
         top.plot(curve.x[shown], y[i], "o", **style)
         bottom.plot(curve.x[shown], scores[i], "o", **style)
     top.legend(
-        edgecolor="none", fontsize="small", title=f"{100 * level:g}% bands", title_fontsize="small"
+        edgecolor="none",
+        fontsize="small",
+        title=f"{100 * level:g}% bands of curve and data",
+        title_fontsize="small",
     )
     top.set_ylabel(y_label, **PLAIN)
     bottom.axhline(0, color="0.3", lw=1)

@@ -29,7 +29,7 @@ _FEWEST_EFFECTIVE = 0.05  # the share of the draws that must carry the weight
 
 def invert(member_at: Any, readings: Any, within: Any, **new: Any) -> Array:
     """`member_at(x)` gives the curve that is meant, at those x."""
-    record, curve, _ = member = member_at(np.zeros(1))
+    record, curve, likelihood = member = member_at(np.zeros(1))
     statistics.need_draws(record.draws, "invert")
     if not curve.one_predictor or curve.data.parts == 2 or curve.x.dtype.kind != "f":
         raise ValueError("invert needs a real curve whose xdata was a single vector of numbers")
@@ -40,7 +40,7 @@ def invert(member_at: Any, readings: Any, within: Any, **new: Any) -> Array:
             f"{readings!r:.80}"
         )
     y, (low, high) = np.atleast_1d(y), _range(within, member)
-    noise = scatter_at(*member, y.shape, False, **new)
+    noise = scatter_at(record, curve, likelihood, y.shape, False, **new)
     if isinstance(noise, str):
         raise ValueError(noise.replace("predict() for an observation_band", "invert()"))
     if len(y) > 1 and not noise.noise.independent:

@@ -33,7 +33,8 @@ def pointwise(record: Record, term: Term) -> Pointwise:
     if isinstance(term.function, Joint):
         members = [of_part(record, term.function, name) for name in term.function.parts]
         terms, places, y = zip(
-            *(pointwise(own, Term(*rest)) for own, *rest in members), strict=True
+            *(pointwise(own.record, Term(own.curve, own.likelihood)) for own in members),
+            strict=True,
         )
         firsts = np.cumsum([0, *(len(own.curve.data.y) for own in members)])
         places = tuple(own + first for own, first in zip(places, firsts, strict=False))

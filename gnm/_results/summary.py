@@ -15,6 +15,7 @@ from .._engine.record import Record
 from .._messages import listing
 from .._noise.gaussian import Inferred, Known
 from . import statistics, tables
+from .combinations import determined
 from .members import families, leading
 from .modes import labels, open_in
 from .rounding import rounded, with_error
@@ -162,6 +163,8 @@ def _setting(record: Record) -> list[Paragraph]:
         lines.append(Paragraph(f"{'; '.join(priors)}.", "Default prior:"))
     if record.figure:
         lines.append(Paragraph(f"{record.figure}.", "Best fit:"))
+    if combinations := determined(record):
+        lines.append(Paragraph(f"{'; '.join(combinations)}.", "Determined together:"))
     if pairs := _correlations(record):
         lines.append(Paragraph(f"{pairs}.", "Strongest correlations:"))
     moves = [

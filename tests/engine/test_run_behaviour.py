@@ -210,3 +210,21 @@ def test_a_second_run_has_new_draws_unless_the_sampler_has_a_seed(seed):
     jagger = gnm.sampler([0.5], lambda x, _: (True, x, [[1.0]]), seed=seed)
     first, second = (jagger.run(ess=100).draws[0, -1] for _ in range(2))
     assert (first == second) == (seed is not None)
+
+
+def test_a_search_that_runs_out_of_calls_leaves_draws_around_its_best_point(tmp_path):
+    def f(t, *p):
+        return np.exp(p[:5]) @ np.exp(-np.exp(p[5:])[:, None] * t)
+
+    t, options = (
+        np.geomspace(0.01, 10, 30),
+        {"bounds": (-7, 7), "sigma": 0.01, "seed": 1, "ess": 400},
+    )
+    y = f(t, *np.zeros(5), *np.linspace(-2, 3, 5))
+    with pytest.warns(gnm.ConvergenceWarning, match="draws only surround the best point"):
+        post = gnm.fit(
+            f, t, y, np.linspace(-1, 1, 10), max_calls=3000, checkpoint=tmp_path / "run", **options
+        )
+    squares = [np.sum((f(t, *x) - y) ** 2) / 1e-4 for x in post.draws[:, -1]]
+    assert post.call_count <= 3000 and post.std.all() and max(squares) < 40
+    assert not gnm.load(tmp_path / "run").converged

@@ -1,6 +1,7 @@
 """The summary as text and HTML, and its rounding."""
 
 import math
+import warnings
 from html.parser import HTMLParser
 
 import numpy as np
@@ -9,6 +10,7 @@ from built_results import result
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import gnm
 from gnm._engine.record import Mode
 from gnm._results.rounding import rounded, with_error
 
@@ -116,3 +118,23 @@ def test_names_stay_text_in_html():
 def test_no_line_ends_between_a_name_and_its_value():
     text = result(fixed={f"held_{j}": 1.5**j for j in range(20)}).summary()
     assert all(f"held_{j} = {1.5**j:.15g}" in text for j in range(20))
+
+
+@pytest.mark.parametrize(
+    ("f", "bounds", "words"),
+    [
+        (lambda x, a, b: a / b * x, (0.1, 10), "a / b = 2.0"),
+        (lambda x, a, b: (a + 2 * b) * x, (-5, 5), "a + 2 b = 2.0"),
+        (lambda x, a, b: a * x + b, (-5, 5), ""),
+    ],
+)
+def test_the_combinations_that_the_data_determine(f, bounds, words):
+    x = np.arange(5.0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        text = str(
+            gnm.fit(
+                f, x, 2.004 * x + 0.004 * np.cos(3 * x), sigma=0.005, bounds=bounds, ess=300, seed=1
+            )
+        )
+    assert (f"Determined together: {words}" in text) == bool(words)

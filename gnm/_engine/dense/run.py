@@ -21,7 +21,7 @@ from ..._types import Array
 from ..engine import BestFit, Job, SamplingEngine, even
 from ..outcomes import Judgement
 from ..record import MoveUse
-from . import sampling, verdict, warmup
+from . import rough, sampling, verdict, warmup
 from .evidence import Bridge
 from .exploration import Move
 from .sampling import Cycle, Sampling
@@ -83,6 +83,16 @@ class DenseEngine(SamplingEngine):
         q = warm.q if warm and cycle and cycle.weighted else None
         uncounted = replace(target, model=target.model.uncounted())
         return Bridge(uncounted, q, self.trace.draws[:, :, : target.n])
+
+    @property
+    def reserve(self) -> int:
+        return rough.reserve(self.job) * (self.stage.found is None and not self.trace.length)
+
+    def salvage(self) -> None:
+        if self.reserve and self.model.best is not None:
+            rows = rough.draws(np.random.default_rng(0), self.job, self.best_point)
+            self.trace = self.trace.first(0)  # a checkpoint keeps the run as it was
+            self.trace.extend(rows)
 
     def _search(self) -> None:
         job, n = self.job, self.job.target.n

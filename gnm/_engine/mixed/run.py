@@ -159,10 +159,10 @@ class MixedEngine(SweepEngine):
         mixture, q, slowest = fit_sets(np.concatenate(blocks), worth, others), kernel.q, None
         if q is not None:
             rates = ess_per_draw(shared)
-            z, size = np.concatenate(shared), max(np.median(rates) * count, k / 2)
-            q = fit_draws(z, size, q)
+            draws, size = np.concatenate(shared), max(np.median(rates) * count, k / 2)
+            q = fit_draws(draws, size, q)
             if len(quadratic.probes):
-                q = fit_marginal(self.rng, target, quadratic, q, z, size)
+                q = fit_marginal(self.rng, target, quadratic, q, draws, size)
             if length > 30:
                 slowest = ess_per_draw(crossing).min(initial=own.min()), rates.min()
         return tuned(replace(kernel, quadratic=quadratic, mixture=mixture, q=q), tally, slowest)

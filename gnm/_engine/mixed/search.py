@@ -173,7 +173,7 @@ class _Search:
             for i in range(_DRAWS):
                 u = point.u.copy()
                 for factor in target.factors:
-                    own = self.rng.standard_normal(factor.columns.shape)
+                    own = self.rng.standard_normal((len(factor.columns), factor.columns.shape[1]))
                     wide = (
                         own
                         @ factor.root(point.values[None])[0].T
