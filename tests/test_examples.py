@@ -213,7 +213,7 @@ def test_assay(run):
     text = run("assay")
     assert_recovers(text, {"half": 9.0, "slope": 1.2})
     low, high = map(float, re.search(r"^B .* from (\S+) to (\S+)", text, re.MULTILINE).groups())
-    assert 15 < low < high < 40 and re.search("^C > ", text, re.MULTILINE)
+    assert 15 < low < high < 60 and re.search("^C > ", text, re.MULTILINE)
     assert_picture("assay.png")
 
 

@@ -37,12 +37,11 @@ def test_a_likelihood_function_with_a_kink_converges():
 
 
 TAIL = pytest.mark.xfail(reason="the sweep reaches the far tail of a shared parameter only by luck")
-PULLED = fails("x.mean and x.sd have independent priors, and gross outliers pull them far out")
 
 
 @pytest.mark.parametrize(
     "index",
-    [pytest.param(15, marks=TAIL), pytest.param(123, marks=TAIL), pytest.param(151, marks=PULLED)],
+    [pytest.param(15, marks=TAIL), pytest.param(123, marks=TAIL), 151],
 )
 def test_a_combined_problem_is_not_wrong(index):
     assert not combined.record(index, max_calls=60_000).get("wrong")

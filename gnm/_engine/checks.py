@@ -11,11 +11,14 @@ from .._data.observations import observation_name
 from .._model.functions import OutsideDomain
 from .._model.model import Model
 from .._noise.errors_on_x import NODES, WIDTH, MeasuredXOnNodes
+from .._noise.priors import LogUniform
 from .._noise.scoring import Scored
 from .._problem.problem import Problem, Term
 from .._settings import SETTINGS
 from .._types import Array
 from .outcomes import Code, Remark, remark
+
+_EDGE = 0.02  # of a prior's range
 
 
 def check_repeats(problem: Problem, model: Model, nudged: bool = False) -> None:
@@ -151,6 +154,18 @@ def failed_calls(problem: Problem) -> list[Remark]:
         for code, count in (counts | {Code.RAISED: model.raised}).items()
         if count
     ]
+
+
+def at_edges(problem: Problem, rows: Array) -> list[Remark]:
+    """The timescales and periods of the noise whose draws (N, columns) crowd a default's end."""
+    found = []
+    for row, draws in zip(problem.parameters.free, rows.T, strict=False):
+        law = row.prior and row.prior.quantile and row.prior.quantile.distribution
+        if row.chosen and isinstance(law, LogUniform) and row.name.startswith(("gp_t", "gp_p")):
+            ranks = law.cdf(draws)
+            if max(np.mean(ranks < _EDGE), np.mean(ranks > 1 - _EDGE)) > 15 * _EDGE:
+                found.append(remark(Code.AT_EDGE, name=row.name, prior=row.chosen))
+    return found
 
 
 def heavy_tails(names: list[str], draws: Array, ess: Array) -> list[Remark]:

@@ -53,6 +53,7 @@ class Code(Enum):
     NOT_FINITE = auto()
     IMPOSSIBLE = auto()
     RAISED = auto()
+    AT_EDGE = auto()
     HEAVY_TAILS = auto()
     EMULATED = auto()
 

@@ -79,6 +79,7 @@ def final(engine: Engine) -> Report:
     if engine.trace.length and engine.status is not Status.RUNNING:
         noise = [np.median(own) for own in engine.trace.draws.T[len(names) :]]
         bends = list(map(say, checks.bends(problem, engine.term, np.append(record.mode, noise))))
+        bends += map(say, checks.at_edges(problem, np.concatenate(engine.trace.draws)))
         record.notes.extend(bends)
         record, warnings = (
             record._replace(computed=problem.computed(record.draws)),

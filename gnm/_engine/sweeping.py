@@ -206,6 +206,12 @@ class SweepEngine(SamplingEngine):
         )
         return judged._replace(faults=[rival])
 
+    def _among_modes(self, u: Array, others: Array) -> tuple[Array, Array]:
+        """The sets of the points u, and all their modes, in coordinates that tell those apart."""
+        found, slots = self.stage.found, self.target.blocks.slots
+        assert found is not None
+        return u[:, slots], np.concatenate([found.u[slots][None], others])
+
     def _mixed(self, found: SetFindings) -> list[str]:
         """For each set with draws in a further mode, the parameter in which that differs most."""
         target, slots = self.target, self.target.blocks.slots
@@ -213,8 +219,10 @@ class SweepEngine(SamplingEngine):
         if not len(sets := np.flatnonzero(np.isfinite(others).any(axis=(0, 2)))):
             return []
         x = self.trace.draws[:, :: 1 + self.trace.length // 60]
-        v = target.from_x(x.reshape(-1, target.n))[:, slots[sets]]
-        modes = np.concatenate([found.u[slots][None], others])[:, sets]
+        v, modes = (
+            own[:, sets]
+            for own in self._among_modes(target.from_x(x.reshape(-1, target.n)), others)
+        )
         unit = v.std(axis=0) + 1e-300
         gaps = np.nan_to_num(
             [np.square((v - mode) / unit).sum(axis=2) for mode in modes], nan=np.inf

@@ -99,6 +99,10 @@ _SENTENCES = {
         f"The model gave NaN, or a prediction under which the data are impossible, {_OUTSIDE}"
     ),
     Code.RAISED: f"The model raised {_OUTSIDE} The first: {{first}}.",
+    Code.AT_EDGE: (
+        "The draws of {name} pile up at an end of its default prior, {prior}, so the answer may "
+        "lie beyond. Give it bounds, which replace that range."
+    ),
     Code.HEAVY_TAILS: (
         "The posterior of {names} has heavy tails: a few far draws set the sd, and may move the "
         "mean. Quote the median and an interval."

@@ -9,6 +9,9 @@ measured x. Over each, the curve is nearly straight, so the likelihood is a sum 
 That holds however small the noise on y is, where plain quadrature would need ever more nodes. The
 rows are then the channels of one distribution with the sum's mean and variance, and a further row
 with the log of the ratio of the sum to it.
+
+The population's mean and sd have the priors that the measured x give each. The mean is less certain
+where the sd is larger, and that further row carries the factor for this too.
 """
 
 from __future__ import annotations
@@ -40,6 +43,8 @@ class MeasuredX(Scored):
     populations: list[Population] = field(kw_only=True)
     correlation: Array = field(kw_only=True)  # (d, d) of the true values
     of_x: Link = field(kw_only=True)  # from the noise's parameters to a row of means and one of sds
+    # (2, populations) the sd of each mean's prior, and the typical variance of the errors
+    doubts: Array = field(kw_only=True)
     # For one predictor: which of the populations each point has, where sets differ in spread.
     members: Array | None = field(default=None, kw_only=True)
 
@@ -72,7 +77,43 @@ class MeasuredX(Scored):
             weighted = weighted[..., 0].transpose(0, 2, 1)
         mu = f[:, : len(self.y)] + (weighted * gaps).sum(axis=1)
         across = np.maximum((slopes * slopes - weighted * carried).sum(axis=1), 0)
-        return self.noise.channels(mu, self.sigma, self.values(x, self.group), across)
+        own = self.noise.channels(mu, self.sigma, self.values(x, self.group), across)
+        return [*own, self._coupling(x)]
+
+    def _coupling(self, x: Array) -> Array:
+        """Each observation's share (k, 1) of the log factor that couples mean and sd."""
+        mean, sd = self.of_x(x[:, x.shape[1] - self.parameters :]).transpose(1, 0, 2)
+        (centre, size), (error, variance) = (
+            np.array([own[:2] for own in self.populations]).T,
+            self.doubts,
+        )
+        ratio = (sd**2 + variance) / (size**2 + variance)
+        log_factor = ((mean - centre) / error) ** 2 * (1 - 1 / ratio) - np.log(ratio)
+        return log_factor.sum(axis=1, keepdims=True) / (2 * len(self.y))
+
+    def shape(self, outputs: int) -> tuple[int, int]:
+        return len(self.y), len(self.y) * (self.noise.channel_count + 1)
+
+    @cached_property
+    def _single(self) -> Scored:
+        return Scored(self.noise, self.link, self.y, self.sigma, self.group, self.limits)
+
+    def log_terms(self, channels: list[Array]) -> Array:
+        return self._single.log_terms(channels[:-1]) + channels[-1]
+
+    def weigh(self, F: Array, squares: Array) -> tuple[Array, Array]:
+        """The last rows have a score of one. Their weight only keeps a step's change small."""
+        weights, misfit = self._single.weigh(F[:, : -len(self.y)], squares)
+        ones = np.ones((len(F), len(self.y)))
+        return np.hstack([weights, ones]), np.hstack([misfit, -ones])
+
+    def least_squares_near(self, F: Array, squares: Array) -> tuple[Array, Array]:
+        parts = self._single.least_squares_near(F[:, : -len(self.y)], squares)
+        weights, misfit = (np.pad(part, [(0, 0), (0, len(self.y))]) for part in parts)
+        return weights, misfit
+
+    def tails(self, f: Array, x: Array) -> tuple[Array, Array]:
+        return self.noise.tails(self.y, *self.channels(f, x)[:-1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,9 +121,6 @@ class MeasuredXOnNodes(MeasuredX):
     """For one predictor. The model's output is at x, and then at each other node."""
 
     valid: Array = field(kw_only=True)  # (nodes, m) where the model is defined
-
-    def shape(self, outputs: int) -> tuple[int, int]:
-        return len(self.y), len(self.y) * (self.noise.channel_count + 1)
 
     def on_nodes(self, f: Array) -> tuple[Array, Array, Array]:
         """The curve (nodes, k, m), its slope and its second derivative, in units of sigma_x."""
@@ -130,25 +168,7 @@ class MeasuredXOnNodes(MeasuredX):
     def channels(self, f: Array, x: Array) -> list[Array]:
         log_w, each, whole = self._mixed(f, x)
         exact = log_sum_exp(log_w + self._single.log_terms(each))
-        return [*whole, exact - self._single.log_terms(whole)]
-
-    @cached_property
-    def _single(self) -> Scored:
-        return Scored(self.noise, self.link, self.y, self.sigma, self.group, self.limits)
-
-    def log_terms(self, channels: list[Array]) -> Array:
-        return self._single.log_terms(channels[:-1]) + channels[-1]
-
-    def weigh(self, F: Array, squares: Array) -> tuple[Array, Array]:
-        """The last rows have a score of one. Their weight only keeps a step's change small."""
-        weights, misfit = self._single.weigh(F[:, : -len(self.y)], squares)
-        ones = np.ones((len(F), len(self.y)))
-        return np.hstack([weights, ones]), np.hstack([misfit, -ones])
-
-    def least_squares_near(self, F: Array, squares: Array) -> tuple[Array, Array]:
-        parts = self._single.least_squares_near(F[:, : -len(self.y)], squares)
-        weights, misfit = (np.pad(part, [(0, 0), (0, len(self.y))]) for part in parts)
-        return weights, misfit
+        return [*whole, exact - self._single.log_terms(whole) + self._coupling(x)]
 
     def tails(self, f: Array, x: Array) -> tuple[Array, Array]:
         log_w, each, _ = self._mixed(f, x)

@@ -158,7 +158,9 @@ class ProcessLikelihood(Scored):
             return theta[None]
         lengths = np.geomspace(2 * noise.gap, noise.span, _LENGTHS)
         if name == "gp_period":
-            lengths = np.append(lengths, _strongest_periods(noise.times, errors, noise.gap))
+            lengths = np.append(
+                lengths, _strongest_periods(noise.times, errors, noise.shortest / 2)
+            )
         points = np.tile(theta, (2, len(lengths), 1))
         points[:, :, columns] = lengths[:, None]
         points[1][:, self._columns("gp_quality")] = 20
@@ -230,6 +232,7 @@ class Process(Normal):
         if not gaps.any():
             raise ValueError("a Gaussian process needs two different times in a series, at least")
         self.gap, self.span = float(np.median(gaps[gaps > 0])), float(np.ptp(times))
+        self.shortest = 2 * float(np.quantile(gaps[gaps > 0], 0.1))  # period that the times resolve
         if self.is_custom:
             self.term([self.suggested.get(name, 1.0) for name in self.parameters], tolerant=False)
 
@@ -287,7 +290,7 @@ class Process(Normal):
             return None
         ranges = {
             "gp_timescale": (self.gap, self.span),
-            "gp_period": (2 * self.gap, self.span),
+            "gp_period": (self.shortest, self.span),
             "gp_quality": (0.5, 100),
         }
         if name in ranges:

@@ -27,6 +27,7 @@ from .parameters import Entries, Parameter, Parameters
 from .sets import FEWEST_POOLED, Hierarchy, inheriting, sd_row
 
 _FEWEST_LEVELS = 3  # with two, the default prior alone would set the sd and the intercept
+_FAR = 8.0  # sds from zero, at which a covariate correlates with the intercept by 0.99
 
 
 @dataclass(frozen=True)
@@ -258,6 +259,17 @@ def _check_designs(designs: list[Design], levels: Mapping[str, Array], entries: 
             if any(name in entries.given[option] for option in ("fixed", "prior")):
                 continue
             cause, own = "", levels.get(design.factor)
+            if (
+                own is not None
+                and INTERCEPT in design.columns
+                and abs(values.mean()) > _FAR * values.std() > 0
+            ):
+                raise ValueError(
+                    f"the random slope {term} is on a covariate far from zero, {values.mean():.6g} "
+                    f"+- {values.std():.2g}, so its effects could not be told from the "
+                    "intercept's. "
+                    "Subtract a typical value from it, as center(...) does in a formula"
+                )
             if own is None:
                 if len(known.T) == len(known) or left(known, values) < 1e-9:
                     cause = "is a combination of the columns before it"

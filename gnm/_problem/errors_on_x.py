@@ -72,14 +72,17 @@ def with_errors_on_x(
     if members is not None:
         each = zip(labels, rows_of_each(members), strict=True)
         parts = [(f"{bases[0]}.{{}}[{k}]", x[0, own], sizes[0, own]) for k, own in each]
-    rows, names, populations = [], [], []
+    rows, names, populations, doubts = [], [], [], []
     for name, values, error in parts:
         found = fit_population(values, error, plan.valid is None or members is not None)
         names.append([unused(name.replace("{}", what, 1), taken) for what in ("mean", "sd")])
         populations.append(found)
         matters = np.mean(error**2) > _NEGLIGIBLE * found.sd**2
+        doubts.append([1.0, np.median(error**2) + 1e-300])
         if matters and len(values) > 2 and len(parts) <= _MOST_SAMPLED:
             rows += _rows(names[-1], found, values, error)
+            doubts[-1][0] = 1 / rows[-2].prior.root  # type: ignore[union-attr]
+    own["doubts"] = np.transpose(doubts)
     own["members"] = None if members is None else np.tile(members, data.parts)
     sds = np.array([found.sd for found in populations[: len(x)]])
     correlation = np.clip(np.atleast_2d(np.cov(x, bias=True)) / sds / sds[:, None], -1, 1)

@@ -188,6 +188,15 @@ def _row(
     if high <= low:
         raise ValueError(f"{name} is positive, but its upper bound is {high}")
     default = noise.default_prior(base, sizes, low, high) if law is None else None
+    if (
+        default
+        and start is not None
+        and low <= start <= high
+        and np.clip(start, *default.support()) != start
+    ):
+        raise ValueError(
+            f"p0[{name!r}] is outside its default prior, {default}: give it bounds or a prior"
+        )
     prior = entries.shared(name, low, high, default or law, None, positive)
     row = Parameter(name, math.nan if start is None else start, start is not None, prior)
     return row._replace(chosen=str(default or ""))

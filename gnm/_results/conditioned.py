@@ -58,7 +58,8 @@ class _Conditioned(Curve):
         noise, own = self.likelihood.noise, self.likelihood.noise.given.times
         if len(noise.series) > 1:
             raise ValueError(
-                "each group or set has its own process: leave out x, or name one set with by"
+                "each group or set has its own process, which a new x does not belong to: leave "
+                "out x, or after a fit with by name one set"
             )
         if self.times is None:
             if not self.one_predictor or not np.array_equal(
@@ -69,6 +70,10 @@ class _Conditioned(Curve):
                 )
             return x - noise.origin
         if are_dates(own):
+            if not are_dates(self.times):
+                raise TypeError(
+                    f"times must be dates, as those of the process were, got {self.times!r:.80}"
+                )
             both = np.append(np.ravel(own), np.ravel(self.times))
             seconds = read_times(both, both.shape, np.arange(len(both)))
             return (

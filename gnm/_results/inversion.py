@@ -6,6 +6,7 @@ is tabulated over the draws and a grid of x, which is refined wherever it holds 
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from .._data.units import magnitude, quantities
 from .._engine.open_ends import PRESSED
 from .._messages import warn
 from .._noise.function import NoiseFunction
+from .._settings import SETTINGS
 from .._types import Array
 from . import statistics
 from .members import Member
@@ -50,10 +52,16 @@ def invert(member_at: Any, readings: Any, within: Any, **new: Any) -> Array:
         """The curve and the log likelihood (draws, nodes)."""
         record, curve, _ = member_at(x)
         mu = curve.values(statistics.pooled(record.draws)[draws], x, x.shape, [])[1]
-        return mu, _log_likelihood(noise, y, mu, draws)
+        return mu, sum(_log_terms(noise, y, mu, draws), np.zeros(mu.shape))
 
     count = len(statistics.pooled(record.draws))
     draws, x = statistics.thinned(count, _MOST_DRAWS), np.linspace(low, high, _NODES)
+    known = np.unique(curve.data.x).clip(
+        low, high
+    )  # the curve may be narrow, and the data show where
+    x = np.union1d(
+        x, known[np.isfinite(known)][statistics.thinned(np.isfinite(known).sum(), _NODES)]
+    )
     if high > 0:  # data often crowd towards zero
         x = np.union1d(
             x, np.geomspace(low if low > 0 else 1e-6 * high, high, _NODES // 2).clip(low, high)
@@ -76,6 +84,11 @@ def invert(member_at: Any, readings: Any, within: Any, **new: Any) -> Array:
         )
     if not np.isfinite(log_p.max()):
         raise ValueError("the readings are impossible under the fit's noise at every x in within")
+    if len(y) > 1 and _disagree(noise, y, statistics.thinned(count, _SCOUTS)):
+        warn(
+            "The readings differ by more than the fit's noise allows, so the draws of x are too "
+            "narrow. For several samples, call invert once for each."
+        )
     mass, rng = np.exp(log_p - log_p.max()) * widths, np.random.default_rng(0)
     edges = np.append(0, np.cumsum(mass.sum(axis=0)))
     found = np.interp((rng.permutation(count) + 0.5) / count, edges / edges[-1], x)
@@ -97,8 +110,8 @@ def _range(within: Any, member: Member) -> tuple[float, float]:
     return low, high
 
 
-def _log_likelihood(noise: Scatter, y: Array, mu: Array, draws: Array) -> Array:
-    total = np.zeros(mu.shape)
+def _log_terms(noise: Scatter, y: Array, mu: Array, draws: Array) -> Iterator[Array]:
+    """The log likelihood of each reading, for curves (draws, nodes)."""
     for i, reading in enumerate(y):
         own, values = (
             noise.noise.of(np.array([i])),
@@ -108,12 +121,24 @@ def _log_likelihood(noise: Scatter, y: Array, mu: Array, draws: Array) -> Array:
             rows = zip(
                 mu, *(np.broadcast_to(v, (len(mu), 1))[:, 0] for v in values.values()), strict=True
             )
-            total += [
+            terms: Any = [
                 own.call(np.full(len(curve), reading), curve, given) for curve, *given in rows
             ]
         else:
-            total += own.log_density(np.array([reading]), *own.channels(mu, noise.sigma[i], values))
-    return np.where(np.isnan(total), -np.inf, total)
+            terms = own.log_density(np.array([reading]), *own.channels(mu, noise.sigma[i], values))
+        yield np.where(np.isnan(terms), -np.inf, terms)
+
+
+def _disagree(noise: Scatter, y: Array, draws: Array) -> bool:
+    """By the likelihood ratio of one common value against one for each reading."""
+    from scipy.special import chdtrc
+
+    values = y / (1 if noise.noise.trials is None else noise.noise.trials)
+    mu = np.tile(np.union1d(np.linspace(values.min(), values.max(), 200), values), (len(draws), 1))
+    with np.errstate(all="ignore"):
+        terms = np.array(list(_log_terms(noise, y, mu, draws)))
+    ratios = 2 * (terms.max(axis=2).sum(axis=0) - terms.sum(axis=0).max(axis=1))
+    return bool(chdtrc(len(y) - 1, ratios).mean() < SETTINGS.warning_level)
 
 
 def _warn(

@@ -68,7 +68,11 @@ def search(
     found = refined(plain, found, scales, own)
 
     if target.transform.periods:
-        geometry = geometry._replace(centre=plain.to_x(found.u)[0])
+        # Of equal copies the nearest to the start is sampled, and another may be half a turn away.
+        x = plain.transform.wrapped(plain.to_x(found.u), x0)
+        away = np.linalg.norm((plain.from_x(x) - start) / scales.size, axis=1)
+        equal = np.abs(found.log_p - found.log_p[0]) < SETTINGS.same_fit
+        geometry = geometry._replace(centre=x[np.where(equal, away, np.inf).argmin()])
         x, plain = np.vstack([x0, plain.to_x(found.u)]), geometry.shape(target)
         start, found = _recentred(plain, region.prior, x, geometry.centre, scales)
     best, periods = found.highest(), np.zeros(n)

@@ -174,6 +174,10 @@ def test_pooled_is_the_short_form():
             {"prior": {"top.sd": stats.halfnorm()}},
             r"takes no option. Those that do are .*top.sd\[plot\]",
         ),
+        (
+            {"data": FRAME.assign(t=2020 + FRAME.x), "effects": {"top": "t + (t | plot)"}},
+            "far from zero",
+        ),
         ({"starts": 3}, "starts must be None or 0"),
         ({"emulate": True}, "does not take effects"),
         (

@@ -88,3 +88,17 @@ def test_bounds_of_one_period_earn_a_hint_and_both_ends_are_sampled():
 def test_bad_input(options, error, message):
     with pytest.raises(error, match=message):
         gnm.fit(wave, T, data(1, 0.1), [0.5], 0.1, seed=0, **options)
+
+
+@pytest.mark.parametrize("phase", [1.0, 2.0, 3.1])
+@pytest.mark.parametrize("sigma", [0.2, None])
+def test_the_circle_is_centred_on_the_copy_that_is_sampled(phase, sigma):
+    """The copy of negative height lies half a turn away."""
+    t = np.linspace(0, 10, 40)
+    y = 2 * np.sin(1.3 * t + phase) + np.random.default_rng(0).normal(0, 0.2, 40)
+    post = gnm.fit(
+        lambda t, height, speed, phase: height * np.sin(speed * t + phase),
+        *(t, y, [1, 1.2, phase - 0.1], sigma),
+        **{"periodic": {"phase": 2 * np.pi}, "ess": 100, "seed": 1},
+    )
+    assert abs(post.mean[2] - phase) < 4 * post.std[2] < 0.3

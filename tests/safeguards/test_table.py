@@ -277,6 +277,14 @@ def errors_on_a_measured_x(on):
     assert post.converged and abs(post["k"].mean() - K) < LIMIT * post["k"].std() and "x.sd" in post
 
 
+@row("noise AT_EDGE", SLOW, SLOW, SLOW)
+def gaussian_process_beyond_its_default_range(on):
+    pytest.importorskip("celerite2")
+    options = {"noise": gnm.noise.GaussianProcess(on.t), "fixed": {"gp_sd": 10}}
+    on.fit(y=on.y + on.t, max_calls=4000, warns=True, **options)
+    assert "gp_timescale pile up at an end" in on.warned
+
+
 # Data sets
 
 

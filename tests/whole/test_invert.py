@@ -58,6 +58,16 @@ def test_against_the_closed_form(f, sigma, readings, within, words):
     ).all()
 
 
+def test_a_narrow_curve_in_a_wide_range_and_readings_that_disagree():
+    x = np.linspace(4996, 5006, 30)
+    y = 5 * np.exp(-((x - 5001) ** 2)) + 0.1 * np.cos(99 * x)
+    post = gnm.fit(lambda x, a: a * np.exp(-((x - 5001) ** 2)), x, y, sigma=0.1, ess=200, seed=1)
+    with pytest.warns(UserWarning, match="at several x"):
+        assert np.abs(np.abs(post.invert(2.5, (0, 1e4)) - 5001) - np.log(2) ** 0.5).max() < 0.15
+    with pytest.warns(UserWarning, match="differ by more than the fit's noise"):
+        post.invert([1, 3], (5001, 5004))
+
+
 def test_a_reading_far_beyond_the_curve_gives_a_limit_and_says_that_it_is_rough():
     with pytest.warns(UserWarning, match="only a lower limit.*draws of x are rough"):
         assert calibrated(saturation, 0.1)[1].invert(7.0).min() > 8

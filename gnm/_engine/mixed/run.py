@@ -71,6 +71,17 @@ class MixedEngine(SweepEngine):
         uncounted = replace(self.target, model=self.target.model.uncounted())
         return self.stage.warm and MixedImportance(uncounted, self.stage.warm.kernel)
 
+    def _among_modes(self, u: Array, others: Array) -> tuple[Array, Array]:
+        """In z, since an effect also follows the coefficients."""
+        target, found = self.target, self.stage.found
+        assert found is not None
+        values, quadratic = target.values(np.vstack([found.u, u])), found.quadratic
+        parts = np.array_split(values, 1 + len(values) // 64)
+        z = np.concatenate(
+            [quadratic.block_z(target, quadratic.gaussian(target, v), v) for v in parts]
+        )
+        return z[1:], np.concatenate([z[:1], _other_modes(target, found, quadratic)])
+
     def _find(self, rng: np.random.Generator, wide: bool) -> SetFindings:
         return search_effects(rng, self.job, wide)
 

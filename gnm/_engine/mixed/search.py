@@ -209,6 +209,16 @@ class _Search:
             quiet = (quiet + 1) * (not (better | fresh).any())
             if quiet > 2:
                 break
+        for other in others:  # the border may have moved since they were found
+            if (known := np.isfinite(other).all(axis=1)).any():
+                u = point.u.copy()
+                u[slots[known]] = other[known]
+                (moved := point.moved_to(u)).each(SETTINGS.set_iterations)
+                fall = point.log_densities() - moved.log_densities()
+                known &= apart(moved.u[slots], point.u[slots]) & (
+                    fall < SETTINGS.empty_valley + slots.shape[1]
+                )
+                other[:] = np.where(known[:, None], moved.u[slots], np.nan)
         return others[np.isfinite(others).any(axis=(1, 2))]
 
 
