@@ -26,7 +26,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import gnm
-from benchmarks import common
+from benchmarks import combined_restated, common
 from benchmarks.calibration_references import in_parallel
 from benchmarks.calibration_verdict import FALSE_ALARMS, z_limit, z_scores
 from benchmarks.combined_cases import Case, is_aside, make_case
@@ -46,18 +46,23 @@ class Run(NamedTuple):
     post: gnm.Posterior
 
 
-def run(index: int, **options: Any) -> Run:
+def run(index: int, restated: bool = False, **options: Any) -> Run:
     """Fit one problem as the benchmark does. Further options go to `gnm.fit`."""
     case = make_case(index)
-    arguments = case.arguments() | {"seed": index, "progress": False} | options
+    given = combined_restated.arguments(case) if restated else case.arguments()
+    arguments = given | {"seed": index, "progress": False} | options
     with np.errstate(all="ignore"):
         return Run(case, arguments, gnm.fit(**arguments))
 
 
 def errors(case: Case, post: gnm.Posterior, known: Answer) -> Array:
     """The z-scores (parameters, 5) of the draws, at the reference's quantiles."""
-    draws = unwrapped(np.column_stack([post[name] for name in known.names]), known.names, known.cut)
-    table, reference = post.summary().to_pandas().loc[known.names], known.reference
+    each = [
+        combined_restated.draws(case, post, k) if case.restated else (post[k], k)
+        for k in known.names
+    ]
+    draws = unwrapped(np.column_stack([own for own, _ in each]), known.names, known.cut)
+    table, reference = post.summary().to_pandas().loc[[row for _, row in each]], known.reference
     ess, tail_ess = table[["ESS", "tail ESS"]].to_numpy(float).T
     slack = case.emulate * EMULATOR_SLACK * reference.sd[:, None]
     least, most = (
@@ -82,20 +87,21 @@ def _evidence(case: Case, post: gnm.Posterior, known: Answer) -> Record:
     }
 
 
-def record(index: int, **options: Any) -> Record:
+def record(index: int, restated: bool = False, **options: Any) -> Record:
     """Run one problem and score it. An exception from gnm is a result like any other."""
     case, start = make_case(index), time.perf_counter()
+    case.restated = restated
     known = answer(case)
     result = {
         "index": index,
         "case": str(case),
         "awkward": bool(case.awkward),
-        "engine": case.engine,
+        "engine": combined_restated.form_of(case) if restated else case.engine,
         "has_reference": known is not None,
         "reference_seconds": round(time.perf_counter() - start, 2),
     }
     try:
-        (_, _, post), seconds = common.timed(run, index, **options)
+        (_, _, post), seconds = common.timed(run, index, restated, **options)
         result |= {
             "converged": bool(post.converged),
             "calls": int(post.call_count),
@@ -105,7 +111,7 @@ def record(index: int, **options: Any) -> Record:
             z = np.abs(errors(case, post, known)).max(axis=1)
             result |= {"z": round(float(z.max()), 2), "worst": known.names[z.argmax()]}
             result["wrong"] = not z.max() <= z_limit(len(z))
-            if case.proper:
+            if case.proper and result["engine"] != "mixed":  # whose reference has no constant
                 result |= _evidence(case, post, known)
     except Exception as error:
         result["error"] = f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"
@@ -136,7 +142,7 @@ def print_report(records: list[Record]) -> None:
         "well-behaved": [r for r in records if not r["awkward"]],
         "awkward": [r for r in records if r["awkward"]],
     }
-    for engine in ("dense", "blocks", "emulated"):
+    for engine in sorted({r["engine"] for r in records}):
         parts[engine] = [r for r in records if r["engine"] == engine]
     header = ["Problems", "Runs", "No reference", "Converged but wrong", "Expected by chance"]
     header += ["Unconverged", "Exceptions", "Evidence outside 4 errors", "Median calls"]
@@ -164,6 +170,11 @@ def _arguments() -> argparse.Namespace:
     add("--first", type=int, default=0, metavar="I", help="the number of the first problem")
     add("--count", type=common.count, default=1000, metavar="N", help="before --part chooses")
     add("--part", choices=("tuning", "aside", "all"), default="all")
+    add(
+        "--restated",
+        action="store_true",
+        help="pose those that allow it as mixed, joint or process fits",
+    )
     add("--jobs", type=common.count, default=1)
     add("--max-calls", type=common.count, help="passed to gnm")
     add("--out", type=Path, metavar="FILE", help="append a line of JSON for each run")
@@ -180,13 +191,17 @@ def main() -> None:
     aside = args.part == "aside"
     chosen = range(args.first, args.first + args.count)
     indices = [i for i in chosen if args.part == "all" or is_aside(i) == aside]
+    if args.restated:
+        indices = [i for i in indices if combined_restated.form_of(make_case(i))]
     if args.report:
         lines = args.report.read_text(encoding="utf-8").splitlines()
         latest = {r["index"]: r for r in map(json.loads, lines)}
         records = [latest[i] for i in indices if i in latest]
     else:
         records = []
-        for result in in_parallel(partial(record, max_calls=args.max_calls), indices, args.jobs):
+        for result in in_parallel(
+            partial(record, restated=args.restated, max_calls=args.max_calls), indices, args.jobs
+        ):
             records.append(result)
             if args.out:
                 with args.out.open("a", encoding="utf-8") as file:

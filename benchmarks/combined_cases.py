@@ -105,6 +105,7 @@ class Case:
     sigma_x: Array | None = None
     odd: int = 0  # the set or the group that is unlike the rest, if one is
     proper: bool = True
+    restated: bool = False  # whether it is posed as in `combined_restated`
     # By name: frozen distributions, and what gnm is told of them. One in neither is a default.
     laws: dict[str, Any] = field(default_factory=dict)
     bounds: dict[str, tuple[float, float]] = field(default_factory=dict)

@@ -142,7 +142,7 @@ class Density:
         if case.sharing == "local":
             return nodes, weights + case.laws[first].logpdf(nodes)
         low, high = (special.ndtr((end - mean) / sd) for end in case.bounds[first])
-        scale = np.log(sd * (high - low)) + _LOG_ROOT_TURN
+        scale = np.log(sd * (1 if case.restated else high - low)) + _LOG_ROOT_TURN
         return nodes, weights - ((nodes - mean) / sd) ** 2 / 2 - scale
 
     def _slope(self, given: dict[str, Array]) -> Array:

@@ -8,6 +8,7 @@ from benchmarks.calibration_verdict import FALSE_ALARMS, LEVELS
 from benchmarks.combined import record
 from benchmarks.combined_cases import Case, is_aside, level, make_case
 from benchmarks.combined_reference import answer
+from benchmarks.combined_restated import form_of
 
 pytestmark = pytest.mark.slow
 
@@ -22,6 +23,15 @@ def test_options_combined_at_random():
         failed = [run["index"] for run in runs if run.get(verdict)]
         assert len(failed) <= stats.binom.isf(0.01, len(runs), FALSE_ALARMS), (verdict, failed)
     assert sum(not run["converged"] for run in runs) <= stats.binom.isf(0.01, len(runs), 0.03)
+
+
+@pytest.mark.parametrize("form", ["mixed", "joint", "process"])
+def test_the_same_problems_in_other_forms(form):
+    pytest.importorskip("formulae"), pytest.importorskip("celerite2")
+    indices = [i for i in range(400) if not is_aside(i) and form_of(make_case(i)) == form]
+    for index in indices[: 4 if form == "joint" else 2]:
+        run = record(index, restated=True, max_calls=40_000)
+        assert run.get("converged") and not run["wrong"] and not run.get("evidence_wrong"), run
 
 
 def test_the_reference_weighs_a_narrow_mode_against_a_wide_one():
