@@ -34,6 +34,10 @@ def test_the_same_problems_in_other_forms(form):
         assert run.get("converged") and not run["wrong"] and not run.get("evidence_wrong"), run
 
 
+def test_a_mixed_model_finds_the_mode_that_believes_the_other_group():
+    assert not record(136, restated=True, max_calls=20_000).get("wrong")
+
+
 def test_the_reference_weighs_a_narrow_mode_against_a_wide_one():
     """Two groups disagree on a level, and one is a thousand times as precise as the other."""
     y = np.array([2.0, 2.0006, 1.9995, 7.0, 7.4, 6.5, 7.9, 6.8, 7.2, 6.3, 7.6, 6.9])

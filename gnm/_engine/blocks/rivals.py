@@ -16,7 +16,7 @@ from ..._settings import SETTINGS
 from ..._types import Array
 from .optimiser import SetOptimiser, within_priors
 
-_GRID, _DISBELIEF, _MOST_DOUBTED = 240, 1e3, 3
+_GRID, DISBELIEF, _MOST_DOUBTED = 240, 1e3, 3
 
 
 def population_modes(point: SetOptimiser) -> Iterator[tuple[Array, float]]:
@@ -88,7 +88,7 @@ def believing_one_group(point: SetOptimiser) -> Iterator[Array]:
         columns = first + link.columns[sizes & others[:, None]]
         scale = np.median(1 / weights[(group == believed) & (weights > 0)])
         typical = np.median(1 / weights[weights > 0])
-        x[:, columns] *= _DISBELIEF * max(scale / typical, 1)
+        x[:, columns] *= DISBELIEF * max(scale / typical, 1)
         u = target.prior.to_w(np.clip(x, target.prior.low, target.prior.high))[0]
         u = np.where(np.isin(np.arange(target.n), columns), u, point.u[: target.n])
         other = point.moved_to(np.append(u, point.u[target.n :]))

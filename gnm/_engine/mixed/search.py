@@ -1,7 +1,7 @@
 """The search for the fit of a mixed model.
 
 It searches for one curve that all have in common, as for a single fit. Each of the best then starts
-a descent of all the parameters. Last, every block is screened in the same calls.
+a descent of all the parameters, as does the fit to each group of the noise. Last, every block is screened in the same calls.
 """
 
 from __future__ import annotations
@@ -29,6 +29,7 @@ from ..._search.screening import screen
 from ..._search.symptoms import symptoms_of
 from ..._settings import SETTINGS
 from ..._types import Array
+from ..blocks.rivals import DISBELIEF
 from ..blocks.search import SetFindings
 from ..engine import Job
 from .optimiser import MixedOptimiser
@@ -118,6 +119,23 @@ class _Search:
         if not np.isfinite((other := MixedOptimiser(target, u, self.sizes)).log_densities().sum()):
             other = point
         return other.together(SETTINGS.joint_iterations)
+
+    def believing_one_group(self, point: MixedOptimiser) -> Iterator[Array]:
+        """The values that fit one group, with the noise of the others held far too large."""
+        target, likelihood, prior = point.target, point.target.likelihood, point.target.prior
+        link, first = likelihood.link, target.n - likelihood.parameters
+        sizes = link.free & ~np.isin(
+            link.names, [*likelihood.noise.shapes, *likelihood.noise.signed]
+        )
+        if len(sizes) < 2 or not (sizes.any() and likelihood.noise.positive):
+            return
+        for believed in np.argsort(-np.bincount(likelihood.group))[: SETTINGS.most_groups]:
+            x, u = point.values[None, : target.n].copy(), point.u.copy()
+            j = first + link.columns[sizes & (np.arange(len(sizes)) != believed)[:, None]]
+            x[:, j] *= DISBELIEF
+            u[j] = prior.to_w(np.clip(x, prior.low, prior.high))[0, j]
+            other = point.moved_to(u).together(SETTINGS.set_iterations // 2, scales=False)
+            yield other.values
 
     def common_curves(self) -> Iterator[Array]:
         """The values at the best few, each the nearest to the start among its copies."""
@@ -263,35 +281,41 @@ def _default_prior(point: MixedOptimiser, job: Job, sds: Array) -> tuple[FlatTop
     )
 
 
+def _rival_and_copy(fits: list[tuple[float, MixedOptimiser]]) -> tuple[Array | None, Array | None]:
+    """Of the first fit, in x: another mode of the coefficients or the noise, and a mere copy."""
+    (mass, point), rival, copy = fits[0], None, None
+    target, sds = point.target, point.sds(point.quadratic())
+    j, noise = (
+        target.blocks.coefficients,
+        np.arange(target.n - target.likelihood.parameters, target.n),
+    )
+    for own, other in fits[:0:-1]:
+        apart = (np.abs(other.u - point.u) > SETTINGS.apart * sds)[np.append(j, noise)].any()
+        if not (apart and own > mass + np.log(SETTINGS.mixed_share)):
+            continue
+        # Under a flat prior, a far and loose optimum has any mass.
+        loose = other.sds(other.quadratic()) > np.maximum(np.abs(other.u) / 3, 3 * sds)
+        if not (loose[j] & target.prior.improper()[j]).any():
+            first, second = (residuals_at(fit.target, fit.u).scores for fit in (point, other))
+            x = other.target.to_x(other.u[None])[0]
+            copy, rival = (x, rival) if np.linalg.norm(first - second) < 1 else (copy, x)
+    return rival, copy
+
+
 def search_effects(rng: np.random.Generator, job: Job, wide: bool) -> SetFindings:
     search, n = _Search(rng, job), job.target.n
     point = search.fitted(search.values)
     if not point.log_densities().sum() > -np.inf:
         raise ValueError("the likelihood overflows at the start: start nearer a fit")
     job.target.model.note_best(point.log_densities().sum(), point.target.to_x(point.u[None])[0])
-    fits, others = [(point.log_mass(), point)], np.zeros((0, *job.target.blocks.slots.shape))
-    for values in search.common_curves() if wide else ():
-        other = search.fitted(values)
-        fits.insert(0 if (mass := other.log_mass()) > fits[0][0] + 1 else len(fits), (mass, other))
-    (mass, point), rival, copy = fits[0], None, None
-    sds, j = point.sds(point.quadratic()), job.target.blocks.coefficients
-    for own, other in fits[:0:-1]:
-        gaps = np.abs(other.values - point.values) / np.maximum(
-            sds * point.quadratic().slopes, 1e-300
-        )
-        spread = other.sds(other.quadratic())
-        loose = (spread > np.maximum(np.abs(other.u) / 3, 3 * sds))[:n] & job.prior.improper()
-        if (
-            own > mass + np.log(SETTINGS.mixed_share)
-            and (gaps[j] > SETTINGS.apart).any()
-            and not loose[j].any()
-        ):
-            x, scores = (
-                other.target.to_x(other.u[None])[0],
-                [residuals_at(p.target, p.u).scores for p in (point, other)],
-            )
-            copy, rival = (x, rival) if np.linalg.norm(scores[0] - scores[1]) < 1 else (copy, x)
+    others, rival, copy = np.zeros((0, *job.target.blocks.slots.shape)), None, None
     if wide:
+        fits = [(point.log_mass(), point)]
+        for starts in (lambda _: search.common_curves(), search.believing_one_group):
+            for other in map(search.fitted, starts(fits[0][1])):
+                heavier = (mass := other.log_mass()) > fits[0][0] + 1
+                fits.insert(0 if heavier else len(fits), (mass, other))
+        point, (rival, copy) = fits[0][1], _rival_and_copy(fits)
         others = search.each_block(point)
 
     centre, top = point.target.to_x(point.u[None])[0], None
