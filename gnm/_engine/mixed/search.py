@@ -1,7 +1,8 @@
 """The search for the fit of a mixed model.
 
 It searches for one curve that all have in common, as for a single fit. Each of the best then starts
-a descent of all the parameters, as does the fit to each group of the noise. Last, every block is screened in the same calls.
+a descent of all the parameters, as does the fit to each group of the noise. Last,
+every block is screened in the same calls.
 """
 
 from __future__ import annotations
@@ -337,7 +338,9 @@ def search_effects(rng: np.random.Generator, job: Job, wide: bool) -> SetFinding
         point.sds(quadratic),
     )
     # Effects that run across the curves take little from the correlation of neighbours.
-    along = fitted if target.m >= 3 * len(target.blocks.of_curve) else len(j)
+    along = (
+        fitted if target.m >= 3 * len(target.blocks.of_curve) else len(target.blocks.coefficients)
+    )
     best_fit.check_priors(target.prior, point.u)
     best_fit.check_rounding(target.likelihood, slopes.rounding)
     improper = job.prior.improper() & ~job.defaulted & (sds > SETTINGS.unbounded * point.sizes)[:n]
