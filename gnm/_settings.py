@@ -160,9 +160,10 @@ class Settings:
     tail_dof: float = 3.0
     tail_scale: float = 2.0
     tail_share: float = 0.05
-    # The share that the Gauss-Newton Gaussians always keep, so that a region which the sample lacks
-    # can still be drawn.
+    # The shares that the Gauss-Newton Gaussians and one broad Student-t always keep, so that a
+    # region which the sample lacks can still be drawn.
     defensive_share: float = 0.05
+    broad_share: float = 0.03
     # How far the fit leans to the tails. It costs about its square in ESS per call.
     tempering: float = 0.3
     # The order of Renyi's divergence, less one. At 0 the fit neglects corners that hold little
@@ -215,6 +216,11 @@ class Settings:
     # this multiple of the round's trials.
     explored_ess: float = 50.0
     exploring_calls: float = 3.0
+    # If this share of the sample had weights this many times the median, it is still growing, and
+    # another round follows, unless warm-up has cost this multiple of what sampling will.
+    missed_share: float = 0.02
+    missed_ratio: float = 30.0
+    growing_calls: float = 1.5
     # The names of local moves to leave out, for measuring their worth.
     without: tuple[str, ...] = ()
     # The calls for a round's local Gaussians, as a multiple of its trials, and the most that are

@@ -64,6 +64,12 @@ def fit(
     base = take(local.base._replace(weights=inner / inner[terms].sum()), terms)
     weights = [*(shares[i] / fitted[i].inside for i in used), inner.sum()]
     components = [*(fitted[i].component for i in used), local._replace(base=base)]
+    if (
+        few.size > 2 * few.u.shape[1]
+    ):  # one broad term over it all, since a close fit may have holes
+        with contextlib.suppress(np.linalg.LinAlgError):
+            components.append(_gaussian(few, standard(few.u.shape[1], SETTINGS.tail_dof)))
+            weights.append(SETTINGS.broad_share)
     return Approximation(
         components, np.divide(weights, sum(weights)), sample.resample(rng, _KEPT_POINTS)
     )

@@ -129,7 +129,19 @@ def adapt(
     found = with_runaways(check_jacobian(job.target, found, q.points), q.points)
     moves = [move._replace(kernel=move.kernel.adapt(target, q)) for move in moves]
     chains, size = _chains(rng, job, found.shape(job.target), q, seen), warm.size * SETTINGS.growth
-    return found, Warmup(q, moves, local, seen, *chains, size, warm.first_call, warm.remaining)
+    # Where the last approximation left out much, more may lie beyond: explore again, within reason.
+    growing = local is not warm.local and _missed(sample, warm.q) > SETTINGS.missed_share
+    growing &= target.model.calls - warm.first_call < SETTINGS.growing_calls * warm.remaining
+    remaining = math.inf if growing else warm.remaining
+    return found, Warmup(q, moves, local, seen, *chains, size, warm.first_call, remaining)
+
+
+def _missed(sample: WeightedSample, q: Approximation) -> float:
+    """The share of the sample at which q is far too low."""
+    log_w = sample.log_p - q.log_density(sample.u)
+    order = np.argsort(log_w)
+    median = log_w[order[np.searchsorted(np.cumsum(sample.weights[order]), 0.5)]]
+    return float(sample.weights @ (log_w > median + np.log(SETTINGS.missed_ratio)))
 
 
 def _with_local(
