@@ -46,12 +46,12 @@ def assert_current(shown, printed):
     assert old == new, "run docs/refresh.py"
     for lines in zip(*pairs, strict=True):
         old, new = (
-            [float(n.replace(",", "")) for n in re.findall(f"(?<![\\w\\[]){NUMBER}", line)]
+            [float(n.replace(",", "")) for n in re.findall(f"(?<!\\w)(?<!\\w\\[){NUMBER}", line)]
             for line in lines
         )
         if len(old) == 7 and ":" not in lines[0]:  # a row of the summary
             assert new[:2] == pytest.approx(old[:2], abs=0.35 * old[1]), lines
-        elif not re.match(r"\w[\w ]*[:,] .*[a-z]{2}|.*R-hat|\S+\] ", lines[0]):
+        elif not re.match(r"\w[\w ]*[:,] .*[a-z]{2}|.*R-hat|\w\S*\] ", lines[0]):
             assert new == pytest.approx(old, rel=0.3, abs=0.02), lines
 
 
@@ -80,9 +80,9 @@ def test_the_code_runs_and_its_output_is_current(page, tmp_path, monkeypatch, ca
         plt.close("all")
 
 
-@pytest.mark.parametrize("stale", ["Note: another", "a 1.5 0.1 0.8 1.2 900 800 1.0", "[2.0]"])
+@pytest.mark.parametrize("stale", ["Note: another", "a 1.5 0.1 0.8 1.2 900 800 1.0", "[2. 3.]"])
 def test_stale_output_is_found(stale):
-    lines = ["Note: a note", "a 1.0 0.1 0.8 1.2 900 800 1.0", "[1.0]"]
+    lines = ["Note: a note", "a 1.0 0.1 0.8 1.2 900 800 1.0", "[1. 3.]"]
     assert_current("\n".join(lines), "\n".join(lines))
     with pytest.raises(AssertionError):
         assert_current("\n".join(lines), "\n".join(stale if stale[0] == k[0] else k for k in lines))

@@ -103,7 +103,7 @@ def _structure(job: Job, correlation: float) -> str:
         f"The residuals have structure (neighbours correlate by {correlation:.2f}), so the error "
         "bars may be too small. The model may lack a term, or the noise may be correlated"
         + (
-            ": try noise=gnm.noise.GaussianProcess(times), or Correlated(times)."
+            ": try noise=gnm.noise.GaussianProcess(times), or gnm.noise.Correlated(times)."
             if gaussian
             else "."
         )

@@ -15,7 +15,7 @@ from .rounding import with_error
 
 _MOST_LOOSE, _FEWEST_DRAWS = 60, 200
 _WIDE_BOUNDS = (
-    0.4  # an interval that fills this share of its bounds is loose, as is one of a decade
+    0.4  # an interval that fills this share of its bounds is loose, as is one of a factor of 3
 )
 _THIN = 0.1  # the sd of a determined combination, beside those of its parameters
 
@@ -25,7 +25,7 @@ def determined(record: Record) -> list[str]:
     if len(x) < _FEWEST_DRAWS or about.sets is not None:
         return []
     low, high = np.quantile(x, [0.025, 0.975], axis=0)
-    loose = np.isin(about.names, list(record.open_ends or ())) | ((low > 0) & (high > 10 * low))
+    loose = np.isin(about.names, list(record.open_ends or ())) | ((low > 0) & (high > 3 * low))
     if about.bounds is not None:
         loose |= high - low > _WIDE_BOUNDS * (about.bounds[1] - about.bounds[0])
     found, names = [], np.array(about.names)

@@ -32,7 +32,7 @@ def conditioned(member: Member, times: Any = None) -> Member:
         raise ValueError("process=True needs the data of the curve: name a known data set with by")
     white, rows = copy.copy(likelihood.noise), record.rows
     white.conditioned = True
-    mode = np.append(record.mode, np.median(rows[:, :, len(record.mode) :], axis=(0, 1)))
+    mode = np.append(record.mode, [np.median(own) for own in rows.T[len(record.mode) :]])
     whole = _Conditioned(curve, likelihood, len(record.mode), times)
     return Member(record._replace(draws=rows, mode=mode), whole, replace(likelihood, noise=white))
 

@@ -74,7 +74,7 @@ def _caller(function: Callable[..., Any], record: Record) -> Callable[[Array, Ar
         [*about.names, *about.of_noise, *(record.computed or ())],
     )
     known = [*sampled, *about.fixed]
-    own = {_identifier(base): family.names for base, family in families(about).items()}
+    own = {_identifier(base): family.names for base, family in families(record).items()}
     members = {name for names in own.values() for name in names}
     aliases = {_identifier(name): name for name in known if name not in members}
     known = list(dict.fromkeys([*aliases, *own, *known]))

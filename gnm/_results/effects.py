@@ -60,7 +60,7 @@ def plot_effects(record: Record, names: Any, level: float) -> Figure:
     import matplotlib.pyplot as plt
 
     statistics.need_draws(record.draws, "plot_effects")
-    tails, known, draws = statistics.tails(level), families(record.description), by_label(record)
+    tails, known, draws = statistics.tails(level), families(record), by_label(record)
     if not known:
         raise ValueError(
             "plot_effects needs a fit with random effects, or local or pooled parameters"

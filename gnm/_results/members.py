@@ -11,7 +11,7 @@ import numpy as np
 from .._data.labels import find_label
 from .._density.factors import Factor
 from .._engine.engine import describe
-from .._engine.record import Description, Record
+from .._engine.record import Record
 from .._messages import listing
 from .._model.link import Link
 from .._noise.likelihood import Likelihood
@@ -134,9 +134,10 @@ class Family(NamedTuple):
     names: list[str]
 
 
-def families(about: Description) -> dict[str, Family]:
+def families(record: Record) -> dict[str, Family]:
     """By their bare names, those of the noise included."""
-    found, names = {}, dict.fromkeys([*about.names, *about.of_noise, *about.fixed])
+    found, about = {}, record.description
+    names = dict.fromkeys([*about.names, *about.of_noise, *about.fixed, *(record.computed or ())])
     for levels in about.effects:
         for term in levels.terms:
             family = Family(levels.factor, levels.labels, levels.members(term))
@@ -154,12 +155,12 @@ def by_label(record: Record) -> dict[str, Array]:
     values, shape = variables(record) | record.description.fixed, record.draws.shape[:2]
     return {
         base: np.stack([np.broadcast_to(values[name], shape) for name in family.names], axis=2)
-        for base, family in families(record.description).items()
+        for base, family in families(record).items()
     }
 
 
 def leading(record: Record) -> list[str]:
     """The sampled parameters that belong to no family."""
     about = record.description
-    own = {name for family in families(about).values() for name in family.names}
+    own = {name for family in families(record).values() for name in family.names}
     return [name for name in [*about.names, *about.of_noise] if name not in own]

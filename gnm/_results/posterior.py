@@ -641,7 +641,7 @@ class Posterior:
             terms = pointwise(self._record, self._term)
         return export.to_arviz(
             self._record,
-            members.families(self._record.description),
+            members.families(self._record),
             members.by_label(self._record),
             terms,
         )

@@ -123,19 +123,24 @@ def _parameters(record: Record) -> list[Table | Paragraph]:
     blocks: list[Table | Paragraph] = [Table([rows[0], *map(named.pop, first)])] if first else []
     if len(named) <= _MOST_ROWS and not record.description.effects:
         return [*blocks, Table([rows[0], *named.values()])] if named else blocks
-    places = {row[0]: j for j, row in enumerate(rows[1:])}
+    places = {name: j for j, name in enumerate(sampled)}
     means, sds = statistics.mean(record.rows), statistics.std(record.rows)
     undetermined = record.open_ends or {}
     if limits := [row for name, row in named.items() if name in undetermined][:_MOST_ROWS]:
         blocks.append(Table([rows[0], *limits]))
-    rows = [["", "count", "lowest mean", "highest", "median sd", "least ESS", "worst R-hat"]]
-    for base, family in families(record.description).items():
+    over = (
+        "effects"
+        if record.description.effects
+        else f"over {len(record.description.sets.labels):,} sets"
+    )
+    rows = [[over, "lowest mean", "highest", "median sd", "least ESS", "worst R-hat"]]
+    for base, family in families(record).items():
         members = (name for name in family.names if name not in undetermined)
         if own := [places[name] for name in members if name in places]:
             cells = rounded([means[own].min(), means[own].max(), sd := np.median(sds[own])], sd)
             worst = _figure(verdict.ess[own].min(), ".0f"), _figure(verdict.rhat[own].max(), ".3f")
             name = base if record.description.effects else f"{base}[...]"
-            rows.append([name, f"{len(own):,}", *cells, *worst])
+            rows.append([name, *cells, *worst])
     return [*blocks, Table(rows)]
 
 

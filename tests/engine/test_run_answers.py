@@ -68,10 +68,18 @@ def test_effective_draws_per_call(name, request):
     assert np.median(rates) >= ESS_PER_1000_CALLS[name]
 
 
+@pytest.mark.slow
+def test_an_easy_posterior_takes_few_calls(nist_dir):
+    """The length of one run's search hangs on rounding, so this is a mean over many."""
+    posts = [fit(problems.load("Gauss3", nist_dir), ess=1000, seed=seed) for seed in range(40)]
+    assert all(post.converged for post in posts)
+    assert np.mean([post.call_count for post in posts]) <= 4000
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_warm_up_scales_down(seed, nist_dir):
-    post = fit(problems.load("Gauss3", nist_dir), ess=1000, seed=seed)
-    assert post.converged and post.call_count <= 4000
+    post = fit(problems.load("Gauss3", nist_dir), ess=1000, seed=seed, starts=0)
+    assert post.converged and post.call_count <= 3500
 
 
 @pytest.mark.slow
