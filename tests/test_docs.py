@@ -22,7 +22,7 @@ SLOW = ("long-runs.md", "thesis-guide.md", "costly-models.md", "many-sets.md", "
 SLOW += ("effects.md", "whole-analyses.md", "convergence.md")
 NUMBER = r"[-+]?\d[\d,]*\.?\d*(?:e[-+]?\d+)?"
 # These depend on the path of the chains, which rounding changes from one machine to another.
-VOLATILE = ("Moves:", "Strongest", "Note: The model gave NaN")
+VOLATILE = ("Moves:", "Strongest", "Note: The model gave NaN", "Note: A bound")
 
 
 def blocks(page):

@@ -150,7 +150,9 @@ class Formulas:
         """The columns of new rows. One value stands for all, and an absent factor for "new"."""
         known, rows = column_names(data), {"": np.zeros(size)}
         for column in self.labels:
-            if column not in known and column in self.covariates:
+            spare = [k for k in known if k not in self.labels]
+            misspelt = any(k.casefold().strip() == column.casefold() for k in spare)
+            if column not in known and (column in self.covariates or misspelt):
                 raise ValueError(f"the effects need {column!r}, {_missing(column, known)}")
             values = cells(data[column] if column in known else "new").ravel()
             if len(values) not in (1, size):

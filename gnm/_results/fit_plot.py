@@ -132,8 +132,7 @@ def _outputs(
     bottom.axhline(0, color="0.3", lw=1)
     bottom.set_xlabel(x_label, **PLAIN)
     bottom.set_ylabel("normal score" if curve.raw else "residual / noise")
-    if is_geometric(curve.x):
-        top.set_xscale("log")
+    scale_x(top, curve.x)
     return figure
 
 
@@ -210,7 +209,16 @@ def _images(data: _AtData, shape: tuple[int, ...], parts: dict[str, Any], label:
 
 def is_geometric(x: Array) -> bool:
     """Whether the points crowd so near zero that only a logarithmic axis shows them."""
-    return bool(x.min() > 0 and x.max() > 300 * x.min() and np.median(x) < 0.06 * x.max())
+    own = x[x > 0] if x.min() == 0 < x.max() else x  # a blank may stand at zero
+    return bool(own.min() > 0 and own.max() > 300 * own.min() and np.median(own) < 0.06 * own.max())
+
+
+def scale_x(axes: Axes, x: Array) -> None:
+    if is_geometric(x) and x.min() > 0:
+        axes.set_xscale("log")
+    elif is_geometric(x):
+        axes.set_xscale("symlog", linthresh=(least := x[x > 0].min()), linscale=0.5)
+        axes.set_xlim(-least / 3, 1.5 * x.max())
 
 
 def fine_grid(record: Record, curve: Curve) -> Array | None:
@@ -222,7 +230,9 @@ def fine_grid(record: Record, curve: Curve) -> Array | None:
     x, rows = np.unique(curve.x, return_index=True)
     some = statistics.thinned(len(x), _GRID)
     with contextlib.suppress(Exception), np.errstate(all="ignore"):
-        spaced = (np.geomspace if is_geometric(x) else np.linspace)(x[0], x[-1], _GRID)
+        spaced = np.linspace(x[0], x[-1], _GRID)
+        if is_geometric(x):
+            spaced = np.geomspace(x[x > 0][0], x[-1], _GRID)
         grid = np.union1d(spaced, x[some])
         fitted = curve.values(record.mode[None], curve.x, curve.x.shape)[1][0]
         values = curve.values(record.mode[None], grid, grid.shape)[1][0]
@@ -297,8 +307,8 @@ def _curves(
         bottom.axhline(0, color=COLOUR, lw=1, zorder=3)
         bottom.set_xlabel(data.axis_labels[0] if along_x else "observation", **PLAIN)
         top.set_title(title)
-        if along_x and is_geometric(points.x):
-            top.set_xscale("log")
+        if along_x:
+            scale_x(top, points.x)
         if not along_x:  # scattered points leave no corner free for the legend
             floor, ceiling = top.get_ylim()
             top.set_ylim(floor, ceiling + 0.3 * (ceiling - floor))

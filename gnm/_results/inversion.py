@@ -27,6 +27,7 @@ _NODES, _REFINEMENTS = 500, 8
 _SCOUTS, _MOST_DRAWS = 64, 4000  # the draws that place the grid, and those that are used
 _DEPTH = 12.0  # in log likelihood, below which an interval holds no mass
 _FEWEST_EFFECTIVE = 0.05  # the share of the draws that must carry the weight
+_PLATEAU = 0.05  # the mass that an end's density would give the range from there to the median
 
 
 def invert(member_at: Any, readings: Any, within: Any, **new: Any) -> Array:
@@ -36,6 +37,7 @@ def invert(member_at: Any, readings: Any, within: Any, **new: Any) -> Array:
     if not curve.one_predictor or curve.data.parts == 2 or curve.x.dtype.kind != "f":
         raise ValueError("invert needs a real curve whose xdata was a single vector of numbers")
     y = read_numbers("readings", magnitude("readings", readings, curve.data.units[1]))
+    y = y[~np.isnan(y)] if y.ndim == 1 and all(np.ndim(v) == 0 for v in new.values()) else y
     if y.ndim > 1 or not y.size or not np.isfinite(y).all():
         raise ValueError(
             "readings must be one finite number, or the replicates of one sample, got "
@@ -145,7 +147,10 @@ def _warn(
     found: Array, low: float, high: float, weights: Array, density: Array, widths: Array
 ) -> None:
     a, b, c, d = np.quantile(found, [0.025, 0.16, 0.84, 0.975])
-    below, above, messages = a - low < PRESSED * (b - a), high - d < PRESSED * (d - c), []
+    # A curve that levels off leaves a low plateau, whose mass grows with the range.
+    plateaus = density[[0, -1]] * np.abs(np.median(found) - [low, high]) / (density @ widths)
+    pressed = np.array([a - low, high - d]) < PRESSED * np.array([b - a, d - c])
+    (below, above), messages = pressed | (plateaus > _PLATEAU), []
     if below and above:
         messages.append(
             f"The readings do not determine x: within, from {low:.6g} to {high:.6g}, sets both "
@@ -154,7 +159,7 @@ def _warn(
     elif below or above:
         side, limit, end = ("an upper", d, low) if below else ("a lower", a, high)
         messages.append(
-            f"The readings lie at or beyond the curve's reach, so they give only {side} limit on "
+            f"The readings lie near or beyond the curve's reach, so they give only {side} limit on "
             "x, "
             f"{limit:.4g} at 97.5%. The other end is set by within, at {end:.6g}: quote no mean."
         )

@@ -17,7 +17,7 @@ from .._problem.joint import Joint
 from .._types import Array
 from . import statistics
 from .conditioned import conditioned
-from .fit_plot import fine_grid, is_geometric
+from .fit_plot import fine_grid, scale_x
 from .members import Member, known_member, of_part
 from .plots import COLOUR, PLAIN, mark_unconverged
 from .prediction import Prediction, predict
@@ -141,5 +141,5 @@ def _panel(axes: Axes, member: Member, level: float, x: Any) -> None:
         axes.errorbar(
             places[data.kept], part(y) / trials, bars, fmt="o", color="0.15", ms=2.5, lw=0.6
         )
-    if along_x and is_geometric(places[data.kept]):
-        axes.set_xscale("log")
+    if along_x:
+        scale_x(axes, places[data.kept])

@@ -34,7 +34,9 @@ def resolved_copy(target: Target, region: Region, fit: Optima, scales: Scales) -
     if region.data is None:
         return None
     x, start, points = target.to_x(fit.u)[0], target.to_x(region.start[None])[0], []
-    for j in np.flatnonzero(~scales.linear & ~target.of_noise):
+    mapped = np.isin(np.arange(len(x)), list(target.transform.quantiles))
+    known = fit.curvature.sd[0] < np.abs(fit.u[0])  # a value on a plateau is no frequency
+    for j in np.flatnonzero(~scales.linear & ~target.of_noise & (known | mapped)):
         for spacing in region.data.ranges[:, 2]:
             for value in _resolved(x[j], spacing):
                 away = np.abs(np.log(np.abs(np.array([value, x[j]]) / start[j])))

@@ -199,14 +199,7 @@ def _with_near_copies(
     resolved = resolved_copy(target, region, nearest(found), scales)
     near = found.highest() if resolved is None else resolved
     periods = find_periods(target, near.u[0], scales)
-    nearer = nearer_copies(target, near, start, scales, periods)
-    if len(nearer) and (loose := near.curvature.sd[0] > np.abs(near.u[0]) / 2).any():
-        # An optimum that has run along a plateau is as near to the start as the plateau comes.
-        back = near.u + loose * (start - near.u) * (1 - 0.4 ** np.arange(8)[:, None])
-        back = back[target.density(back).log_p > near.log_p - SETTINGS.same_fit]
-        least = np.linalg.norm((back - start) / scales.size, axis=1).min(initial=np.inf)
-        nearer = nearer[np.linalg.norm((nearer - start) / scales.size, axis=1) < least]
-    if len(nearer):
+    if len(nearer := nearer_copies(target, near, start, scales, periods)):
         near = concatenate([near, descend(target, nearer, scales, FINE)])
     anchor = start if resolved is None else nearest(near).u[0]
     return distinct(concatenate([found, near])), anchor, periods

@@ -70,6 +70,7 @@ def test_predictions_at_known_and_new_levels(post):
     assert late.curve_band[1, 1] < 2 * late.curve_band[1, 0] * np.exp(-0.3 * 20)
     for data, words in (
         ({"year": "mid"}, "need 'dose'"),
+        ({"year": "mid", "dose": 1, "Plot": 3}, "did you mean 'Plot'"),
         ({"year": "never", "dose": 1}, "never"),
         (None, "as data"),
     ):
