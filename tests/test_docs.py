@@ -26,6 +26,10 @@ VOLATILE = ("Moves:", "Strongest", "Note: The model gave NaN", "Note: A bound")
 
 
 def blocks(page):
+    return [block for block, _ in with_outputs(page)]
+
+
+def with_outputs(page):
     """Each Python block, padded so that a traceback gives its line, and the output shown for it."""
     text = page.read_text(encoding="utf-8")
     for found in re.finditer(
@@ -68,7 +72,7 @@ def test_the_code_runs_and_its_output_is_current(page, tmp_path, monkeypatch, ca
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "__main__"}
     try:
-        for block, shown in blocks(page):
+        for block, shown in with_outputs(page):
             with warnings.catch_warnings():
                 action = "ignore" if "# warns" in block else "error"
                 warnings.simplefilter(action, gnm.ConvergenceWarning)

@@ -34,9 +34,7 @@ def resolved_copy(target: Target, region: Region, fit: Optima, scales: Scales) -
     if region.data is None:
         return None
     x, start, points = target.to_x(fit.u)[0], target.to_x(region.start[None])[0], []
-    mapped = np.isin(np.arange(len(x)), list(target.transform.quantiles))
-    known = fit.curvature.sd[0] < np.abs(fit.u[0])  # a value on a plateau is no frequency
-    for j in np.flatnonzero(~scales.linear & ~target.of_noise & (known | mapped)):
+    for j in np.flatnonzero(~scales.linear & ~target.of_noise):
         for spacing in region.data.ranges[:, 2]:
             for value in _resolved(x[j], spacing):
                 away = np.abs(np.log(np.abs(np.array([value, x[j]]) / start[j])))
@@ -50,6 +48,8 @@ def resolved_copy(target: Target, region: Region, fit: Optima, scales: Scales) -
     # Only in the right reading does the descent leave the folded value as it is.
     stayed = ((np.abs(ends.u - u) < ends.curvature.sd) | ~folded).all(axis=1)
     same = stayed & (ends.log_p > level - 1) & (fit.distances(ends.u)[0] > 10)
+    if same.any():  # a value on a plateau is no frequency, since any other fits as well
+        same[same] = target.density(fit.u * (1 + 0.137 * folded[same])).log_p < level - 1
     if not same.any():
         return None
     copy = descend(target, ends.u[same][:1], scales, FINE)
