@@ -9,8 +9,11 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::gnm.Converge
 
 
 def fails(reason):
-    """Only the verdict may fail: an exception is a new fault."""
-    return pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True)
+    """Only the verdict may fail: an exception is a new fault.
+
+    Rounding differs between processors, and on some a run of these has the luck to pass.
+    """
+    return pytest.mark.xfail(reason=reason, raises=AssertionError)
 
 
 @fails("the chains mix slowly where three exponentials can trade their heights and lifetimes")

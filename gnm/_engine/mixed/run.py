@@ -31,6 +31,7 @@ from .search import search_effects
 from .slopes import assemble, average, linearise, shifts_of
 
 _LARGEST_BENT = 2**17  # observations times parameters, since each chain gets a dense Jacobian
+_BENT_CALLS = 15_000  # that must be left, since each round then takes a third of these
 
 
 class MixedEngine(SweepEngine):
@@ -146,7 +147,10 @@ class MixedEngine(SweepEngine):
         quadratic = _averaged(
             target, found, kernel.quadratic, points[: SETTINGS.linearised_chains, -1]
         )
-        if target.m * target.size <= _LARGEST_BENT:
+        affordable = (
+            len(kernel.quadratic.probes) or target.model.limit - target.model.calls > _BENT_CALLS
+        )
+        if affordable and target.m * target.size <= _LARGEST_BENT:
             steps = found.steps[:, None] * shifts_of(target)
             bent = quadratic._replace(probes=steps[list(target.random_designs)])
             if (
