@@ -16,6 +16,7 @@ PRESSED = 0.35
 # How far an end must move, as a share of its distance from the 68% interval. The second holds where
 # there are few draws, and where the prior of another moves a parameter whose own profile falls.
 _MOVED, _FAR_MOVED = 0.3, 0.8
+_SPILT = 0.002  # of the draws; past the edge of a parameter that the data bound there are none
 _DETERMINED = 0.05  # the variance of a combination of normal scores, below which the data fix it
 
 
@@ -24,14 +25,15 @@ def open_ends(prior: Prior, top: FlatTop, draws: Array, ess: float) -> dict[str,
 
     That has no tail, and for an open parameter half the top. It may be that of another parameter,
     as for a factor's small values where only a product is known. An end that presses against an
-    edge with no tail is open too.
+    edge is open too, if that has no tail or the draws spill into it.
     """
     draws = draws[:: max(1, len(draws) // _MOST_DRAWS)]
     edges = _in_x(prior, top.edges)
     halves = np.where(top.open, _in_x(prior, (top.edges + top.centre) / 2), edges)
     ends, shoulders = np.split(np.quantile(draws, [0.025, 0.975, 0.16, 0.84], axis=0), 2)
     gaps = np.abs(shoulders - ends)
-    flags = (top.scales == 0) & (np.abs(ends - edges) < PRESSED * gaps)
+    spilt = (SIGNS[:, None] * (draws - edges[:, None]) > 0).mean(axis=1) > _SPILT
+    flags = ((top.scales == 0) | spilt) & (np.abs(ends - edges) < PRESSED * gaps)
     far = np.hstack((SIGNS[:, None] * (draws - halves[:, None]) > 0) & (top.scales[:, None] > 0))
     counts = far.sum(axis=0)
     kept = np.argsort(-counts)[: min(np.count_nonzero(counts), _MOST_COMBINED)]

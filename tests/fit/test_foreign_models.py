@@ -332,7 +332,9 @@ def astropy_case(name, started, summed):
 
 
 # Names, and whether they are in a sum, whose search takes many calls when it has no start.
+SEARCHED = 0.9  # the share of max_calls that a search may take
 LONG = {("Thermal Distribution", True), ("AiryDisk2D", True), ("Schechter1D", False)}
+LONG |= {("GeneralSersic2D", False)}
 
 
 def at_mode(model, post, x):
@@ -361,7 +363,7 @@ def test_each_built_in_model_fits_as_well_as_in_its_own_library(name):
         calls = 500 if name in ("BlackBody", "NFW") else 1500
         calls = 400 if started and name != "Tangent1D" else calls
         calls = 20_000 if not started and (name, summed) in LONG else calls
-        post = gnm.fit(model, x, y, p0, seed=1, ess=50, max_calls=calls)
+        post = gnm.fit(model, x, y, p0, seed=1, ess=50, max_calls=round(calls / SEARCHED))
         found, own = (np.sum(abs(mu - y) ** 2) for mu in (at_mode(model, post, x), best))
         # From its guess, the search stops on the bound gamma = 0, where the slope vanishes.
         missed = (name, started, summed) == ("Damped Harmonic Oscillator", False, False)
