@@ -53,3 +53,12 @@ def rows_of_each(numbers: Array) -> list[Array]:
     """The rows that hold 0, those that hold 1, and so on. Negative numbers are left out."""
     order = np.argsort(numbers, kind="stable")
     return np.split(order, np.searchsorted(numbers[order], np.arange(numbers.max() + 2)))[1:-1]
+
+
+def summing(owners: Array, count: int) -> Any:
+    """The sparse matrix (count, len(owners)) that adds up the entries of each owner."""
+    from scipy.sparse import csr_matrix
+
+    return csr_matrix(
+        (np.ones(len(owners)), (owners, np.arange(len(owners)))), (count, len(owners))
+    )

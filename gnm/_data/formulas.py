@@ -13,6 +13,7 @@ from .._types import Array
 from .cells import as_numbers, cells, number_in, text_error
 from .labels import MISSING, check_labels, label_text, read_labels
 from .observations import Observations
+from .predictors import column_names
 
 INTERCEPT = "Intercept"
 _FUNCTIONS = {"np": np, "log": np.log, "log10": np.log10, "exp": np.exp, "sqrt": np.sqrt}
@@ -55,7 +56,7 @@ class Formulas:
                 "and give data a row for each observation"
             )
         self.texts, self.factors = dict(effects), dict[str, list[str]]()
-        self.covariates, known = list[str](), column_names(data)
+        self.covariates, known = list[str](), _columns(data)
         for parameter in self.texts:
             for factor, model in self._models(parameter).items():
                 used = sorted(model.var_names - {""})
@@ -148,7 +149,7 @@ class Formulas:
 
     def read_rows(self, data: Any, size: int) -> dict[str, Any]:
         """The columns of new rows. One value stands for all, and an absent factor for "new"."""
-        known, rows = column_names(data), {"": np.zeros(size)}
+        known, rows = _columns(data), {"": np.zeros(size)}
         for column in self.labels:
             spare = [k for k in known if k not in self.labels]
             misspelt = any(k.casefold().strip() == column.casefold() for k in spare)
@@ -183,8 +184,8 @@ def read_effects(effects: Any, data: Any) -> list[str]:
     return list(effects)
 
 
-def column_names(data: Any) -> list[str]:
-    names = getattr(getattr(data, "dtype", None), "names", None)
+def _columns(data: Any) -> list[str]:
+    names = column_names(data)
     if names is None and not hasattr(data, "keys"):
         raise TypeError(f"data must be a DataFrame, a table or a dict of columns, got {data!r:.80}")
     return [str(name) for name in names or data.keys()]

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._arrays.batch import summing
 from .._model.link import Link
 from .._model.model import Model
 from .._noise.scoring import Scored
@@ -99,15 +100,6 @@ class MixedBlocks(NamedTuple):
         """The columns that one trial moves: of each block, and then of each cluster."""
         S = len(self.slots)
         return self.slots[i] if i < S else self.crossing[self.clusters[S:] == i - S]
-
-
-def summing(owners: Array, count: int) -> Any:
-    """The sparse matrix (count, len(owners)) that adds up the entries of each owner."""
-    from scipy.sparse import csr_matrix
-
-    return csr_matrix(
-        (np.ones(len(owners)), (owners, np.arange(len(owners)))), (count, len(owners))
-    )
 
 
 @dataclass(frozen=True)

@@ -63,6 +63,12 @@ class Prior:
         """Which w lie partly in a direction that the Gaussian leaves free."""
         return self.roots == 0 if self.joint is None else self.gaussian.flat()
 
+    def limits(self) -> Array:
+        """(2, n) the bounds on x. A periodic parameter has none."""
+        limits = np.array([self.low, self.high])
+        limits[:, list(self.transform.periods)] = [[-np.inf], [np.inf]]
+        return limits
+
     def check_start(self, x: Array) -> None:
         outside = np.argwhere(np.atleast_2d((x < self.low) | (x > self.high)))
         if len(outside):

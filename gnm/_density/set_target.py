@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._arrays.batch import summing
 from .._model.link import Link
 from .._model.model import Model
 from .._noise.scoring import Scored
@@ -109,10 +110,7 @@ class SetTarget:
 
     @cached_property
     def _indicator(self) -> Any:
-        from scipy.sparse import csr_matrix
-
-        places = self.blocks.sets, np.arange(self.m)
-        return csr_matrix((np.ones(self.m), places), (len(self.blocks.slots), self.m))
+        return summing(self.blocks.sets, len(self.blocks.slots))
 
     @cached_property
     def _of_population(self) -> tuple[Array, Transform, Array]:

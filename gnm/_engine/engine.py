@@ -291,8 +291,7 @@ class SamplingEngine(Engine):
 def describe(problem: Problem) -> Description:
     own, data, noise = problem.own, problem.term.data, problem.noise
     effects = getattr(problem.term.curve, "effects", None)
-    bounds = np.array([own.prior.low, own.prior.high])
-    bounds[:, list(own.prior.transform.periods)] = [[-np.inf], [np.inf]]
+    bounds = own.prior.limits()
     return Description(
         names=own.names,
         fixed=own.fixed | noise.parameters.fixed,

@@ -31,7 +31,7 @@ from .sweep import SPREAD, Moved, propose_sets, propose_shared
 _SHORT = 0.25  # the share of short steps under the approximation
 
 
-class Chains(NamedTuple):
+class MixedChains(NamedTuple):
     """What the steps keep of k points, so that none is computed twice."""
 
     h: Array  # the entries `h` of u
@@ -40,7 +40,7 @@ class Chains(NamedTuple):
     given: MixedGaussian
 
     @classmethod
-    def of(cls, target: MixedTarget, quadratic: MixedQuadratic, state: SetState) -> Chains:
+    def of(cls, target: MixedTarget, quadratic: MixedQuadratic, state: SetState) -> MixedChains:
         values = target.values(state.u)
         return cls(state.u[:, target.h], values, state.terms, quadratic.given(target, values))
 
@@ -68,8 +68,8 @@ class MixedSweep:
         return int(self.repeats @ [1 + clusters, 1 + bent])
 
     def move_blocks(
-        self, rng: np.random.Generator, target: MixedTarget, now: Chains
-    ) -> tuple[Chains, Moved]:
+        self, rng: np.random.Generator, target: MixedTarget, now: MixedChains
+    ) -> tuple[MixedChains, Moved]:
         slots, inverses, S = (
             target.blocks.slots,
             now.given.inverse_roots(target),
@@ -88,8 +88,8 @@ class MixedSweep:
         return moved, Moved(accepted, short)
 
     def move_clusters(
-        self, rng: np.random.Generator, target: MixedTarget, now: Chains
-    ) -> tuple[Chains, Moved]:
+        self, rng: np.random.Generator, target: MixedTarget, now: MixedChains
+    ) -> tuple[MixedChains, Moved]:
         (k, S), quadratic, blocks = now.terms.shape, self.quadratic, target.blocks
         shape, inverses = (k, len(self.short) - S), now.given.inverse_roots(target)
         short = rng.random(shape) < self.short[S:]
@@ -120,8 +120,8 @@ class MixedSweep:
         )
 
     def move_shared(
-        self, rng: np.random.Generator, target: MixedTarget, now: Chains
-    ) -> tuple[Chains, Moved]:
+        self, rng: np.random.Generator, target: MixedTarget, now: MixedChains
+    ) -> tuple[MixedChains, Moved]:
         assert self.q is not None
         quadratic, count = self.quadratic, len(target.scales)
         z = quadratic.shared_z(target, now.given, now.h)
@@ -150,7 +150,7 @@ class MixedSweep:
         terms = np.full(now.terms.shape, -np.inf)
         terms[rows] = target.terms_at(values[rows])
         accepted = (now.terms - terms).sum(axis=1) - log_ratio < rng.standard_exponential(len(z))
-        moved, kept = Chains(h, values, terms, given), np.flatnonzero(~accepted)
+        moved, kept = MixedChains(h, values, terms, given), np.flatnonzero(~accepted)
         put(moved, kept, take(now, kept))
         return moved, Moved(accepted, short)
 

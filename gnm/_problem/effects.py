@@ -181,21 +181,14 @@ def with_correlations(whole: Hierarchy, entries: Entries) -> tuple[Hierarchy, Ef
         "set", np.arange(len(whole.pooled)), whole.pooled, whole.population, correlations
     )
     bounds = np.where(
-        whole.link.free, _limits(parameters)[:, whole.link.columns], [[[-np.inf]], [[np.inf]]]
+        whole.link.free, parameters.prior.limits()[:, whole.link.columns], [[[-np.inf]], [[np.inf]]]
     )
     link = replace(whole.link, bounds=bounds)
     return whole._replace(parameters=parameters, link=link), Effects([factor], [])
 
 
-def _limits(parameters: Parameters) -> Array:
-    """(2, n). A periodic parameter has none."""
-    limits = np.array([parameters.prior.low, parameters.prior.high])
-    limits[:, list(parameters.prior.transform.periods)] = [[-np.inf], [np.inf]]
-    return limits
-
-
 def _bounds(one: Parameters, rows: int) -> Array:
-    return np.repeat(_limits(one)[:, None], rows, axis=1)
+    return np.repeat(one.prior.limits()[:, None], rows, axis=1)
 
 
 def _joined(columns: Sequence[Array], kept: Array) -> Array:

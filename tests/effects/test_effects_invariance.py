@@ -13,7 +13,7 @@ from gnm._density.mixed_curvature import MixedGaussian
 from gnm._density.mixed_target import MixedTarget
 from gnm._density.set_target import SetState
 from gnm._engine.mixed.slopes import shifts_of
-from gnm._kernels.mixed_sweep import Chains, MixedSweep
+from gnm._kernels.mixed_sweep import MixedChains, MixedSweep
 from gnm._settings import SETTINGS
 
 pytest.importorskip("formulae")
@@ -51,7 +51,7 @@ def steps(name, design, monkeypatch):
     with np.errstate(all="ignore"):
         rng, now = (
             np.random.default_rng(1),
-            Chains.of(target, kernel.quadratic, SetState(u, target.terms(u))),
+            MixedChains.of(target, kernel.quadratic, SetState(u, target.terms(u))),
         )
         for _ in range(3):
             now = move(rng, target, now)[0]

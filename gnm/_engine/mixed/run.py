@@ -12,7 +12,7 @@ from ..._approximation.set_mixture import fit_sets
 from ..._density.mixed_curvature import MixedQuadratic
 from ..._density.mixed_target import MixedBlocks, MixedTarget
 from ..._density.set_target import SetState
-from ..._kernels.mixed_sweep import Chains, MixedSweep
+from ..._kernels.mixed_sweep import MixedChains, MixedSweep
 from ..._kernels.sweep import Moved
 from ..._model.model import Model
 from ..._noise.scoring import Scored
@@ -126,7 +126,7 @@ class MixedEngine(SweepEngine):
         self, kernel: MixedSweep, now: SetState, tally: Tally, count: int, thinning: int
     ) -> tuple[SetState, Tally, Array]:
         target, tally, points = self.target, Tally(*(part.copy() for part in tally)), []
-        chains = Chains.of(target, kernel.quadratic, now)
+        chains = MixedChains.of(target, kernel.quadratic, now)
         for i in range(count * thinning):
             for _ in range(kernel.repeats[0]):
                 chains, moved = kernel.move_blocks(self.rng, target, chains)

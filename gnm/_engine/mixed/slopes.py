@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._arrays.batch import summing
 from ..._density.mixed_curvature import MixedQuadratic
-from ..._density.mixed_target import MixedTarget, summing
+from ..._density.mixed_target import MixedTarget
 from ..._types import Array
 
 _STEP, _ATTEMPTS = 1e-3, 4  # of the misfit's length, and of an argument's size
