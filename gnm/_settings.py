@@ -226,11 +226,33 @@ class Settings:
     # The calls for a round's local Gaussians, as a multiple of its trials, and the most that are
     # kept. More would take longer to evaluate than a cheap model does.
     local_calls: float = 0.7
-    most_local: int = 200
+    most_local: int = 2000
     # Each ends where the residuals leave their tangent by this many noise sds. Its tails are
-    # heavy, to reach the next.
-    straight: float = 0.7
-    local_dof: float = 6.0
+    # heavy, to reach the next. Its mean is this share of a Gauss-Newton step from its point, which
+    # it must still cover.
+    straight: float = 0.5
+    local_dof: float = 5.0
+    local_shift: float = 0.7
+
+    # Sloppy posteriors
+    # Below this ESS per call after so many rounds, no one approximation will learn the posterior.
+    # Local Gaussians can then cover it, up to so many parameters.
+    sloppy_ess: float = 0.1
+    sloppy_rounds: int = 3
+    most_sloppy: int = 30
+    # The scouts for each parameter, and in all. Annealing them may take this share of the calls.
+    scouts: int = 14
+    most_scouts: int = 200
+    annealing_share: float = 0.2
+    # They pass so many powers, and take so many steps for each parameter at each and in each round.
+    annealing_stages: int = 7
+    scout_steps: float = 1.5
+    # The trials of a round for each Gaussian, and the weight of the scouts in the fit.
+    sloppy_trials: int = 5
+    sloppy_patience: float = 2.0
+    scout_weight: float = 0.3
+    # The local move's least share, since only it leads out of the gaps between the Gaussians.
+    sloppy_share: float = 0.3
 
     # Sampling and the verdict
     # The least share of the cost for a local move, which checks the mixture move, and the reverse.

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays.batch import take
+from .._arrays.batch import concatenate, take
 from .._arrays.linalg import log_sum_exp
 from .._density.transform import Transform
 from .._settings import SETTINGS
@@ -27,7 +27,7 @@ from .student import StudentMixture, standard
 
 _DOF = 30.0  # of a component that stands for a Gaussian
 _KEPT_POINTS = 500
-_LEAST_TERM = 1e-4
+_LEAST_TERM = 3e-3  # of an even share
 _WEIGHT_ITERATIONS = 30
 _BOUND_DRAWS, _LEAST_INSIDE = 400, 0.05
 
@@ -48,7 +48,7 @@ def fit(
     local: Component,
     transform: Transform,
 ) -> Approximation:
-    """`groups` labels each point, and `local` is the mixture of the search's Gaussians."""
+    """`groups` labels each point, and `local` is the search's Gaussians, which come last in q."""
     fitted, least, inside = list[_Candidate](), list[float](), transform.within_bounds(sample.u)
     for group in np.unique(groups):
         own = take(sample, np.flatnonzero((groups == group) & inside))
@@ -59,17 +59,22 @@ def fit(
     few = sample.thinned(rng, SETTINGS.fitted_points // 2).normalised()
     shares, inner = np.split(_shares(few, fitted, local), [len(fitted)])
 
-    inner = inner + SETTINGS.defensive_share * local.base.weights
-    terms, used = np.flatnonzero(inner > _LEAST_TERM), np.flatnonzero(shares > least)
-    base = take(local.base._replace(weights=inner / inner[terms].sum()), terms)
-    weights = [*(shares[i] / fitted[i].inside for i in used), inner.sum()]
-    components = [*(fitted[i].component for i in used), local._replace(base=base)]
+    # Few points cannot weigh many terms, so those lean on their first weights.
+    base, count = local.base, len(inner)
+    doubt = count / (count + few.size)
+    inner = (1 - doubt) * inner + (doubt * inner.sum() + SETTINGS.defensive_share) * base.weights
+    base = take(base._replace(weights=inner), np.flatnonzero(inner * count > _LEAST_TERM))
     if (
         few.size > 2 * few.u.shape[1]
     ):  # one broad term over it all, since a close fit may have holes
         with contextlib.suppress(np.linalg.LinAlgError):
-            components.append(_gaussian(few, standard(few.u.shape[1], SETTINGS.tail_dof)))
-            weights.append(SETTINGS.broad_share)
+            wide = _gaussian(few._replace(u=local.inward(few.u.T)[0].T), base)
+            term = SETTINGS.broad_share, wide.centre, wide.axes, wide.inverse, SETTINGS.tail_dof
+            base = concatenate([base, StudentMixture(*(np.array([part]) for part in term))])
+    used, total = np.flatnonzero(shares > least), base.weights.sum()
+    weights = [*(shares[i] / fitted[i].inside for i in used), total]
+    last = local._replace(base=base._replace(weights=base.weights / total))
+    components = [*(fitted[i].component for i in used), last]
     return Approximation(
         components, np.divide(weights, sum(weights)), sample.resample(rng, _KEPT_POINTS)
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,42 +13,78 @@ from .._settings import SETTINGS
 from .._types import Array
 
 _PIECE = 2**16  # numbers in the largest temporary array
+_WIDEST_SPREAD = 1e5  # sds; its square must leave a few digits of a double
+_pairs = cache(np.triu_indices)
 
 
-class StudentMixture(NamedTuple):
+class _Terms(NamedTuple):
     weights: Array  # (K,)
     means: Array  # (K, n)
     roots: Array  # (K, n, n): y = mean + root e
     inverses: Array  # (K, n, n)
     dof: Array  # (K,)
 
+
+class StudentMixture(_Terms):
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         """Draws (n, count), grouped by term."""
-        y, start = rng.standard_normal((self.means.shape[1], count)), 0
-        for k, size in enumerate(rng.multinomial(count, self.weights).tolist()):
-            if size:
-                part = y[:, start : start + size]
-                part *= np.sqrt(self.dof[k] / rng.chisquare(self.dof[k], size))
-                part[:] = self.roots[k] @ part + self.means[k, :, None]
-                start += size
-        return y
+        n, sizes = self.means.shape[1], rng.multinomial(count, self.weights)
+        terms, ends = np.repeat(np.arange(len(sizes)), sizes), np.cumsum(sizes)
+        y = rng.standard_normal((n, count))
+        y *= np.sqrt(self.dof[terms] / rng.chisquare(self.dof[terms]))
+        alone = sizes * n * n > _PIECE // 16  # worth a product of its own
+        for k in np.flatnonzero(alone):
+            own = slice(ends[k] - sizes[k], ends[k])
+            y[:, own] = self.roots[k] @ y[:, own]
+        if len(rest := np.flatnonzero(~alone[terms])):
+            y[:, rest] = np.einsum("kij,jk->ik", self.roots[terms[rest]], y[:, rest])
+        return y + self.means[terms].T
+
+    @cached_property
+    def _log_heights(self) -> Array:
+        n = self.means.shape[1]
+        gammas = [math.lgamma((v + n) / 2) - math.lgamma(v / 2) for v in self.dof.tolist()]
+        heights = np.log(self.weights) + gammas - n / 2 * np.log(np.pi * self.dof)
+        return heights + np.log(np.abs(diagonal(self.inverses))).sum(axis=1)
+
+    @cached_property
+    def _forms(self) -> tuple[Array, bool]:
+        """Rows that give each term's white (y, 1), or for many terms its square from products.
+
+        One matrix product then does nearly all the work, but it loses twice the digits.
+        """
+        K, n = self.means.shape
+        rows = np.dstack([self.inverses, -self.inverses @ self.means[:, :, None]])
+        rows /= np.sqrt(self.dof)[:, None, None]
+        reach = np.abs(self.means).max(axis=0)
+        if len(rows) < 4 * n + 16 or not (np.abs(self.inverses) @ reach).max() < _WIDEST_SPREAD:
+            return rows.reshape(K * n, n + 1), False
+        squares = rows.transpose(0, 2, 1) @ rows * (2 - np.eye(n + 1))
+        return np.ascontiguousarray(squares[(slice(None), *_pairs(n + 1))]), True
 
     def log_terms(self, y: Array) -> Array:
         """The log of each term's weight times its density, (K, N)."""
-        K, n = self.means.shape
-        squares, size = np.empty((K, y.shape[1])), max(64, _PIECE // (K * n))
-        rows, offsets = self.inverses.reshape(K * n, n), self.inverses @ self.means[:, :, None]
+        (K, n), (rows, squared) = self.means.shape, self._forms
+        terms, size = np.empty((K, y.shape[1])), max(64, _PIECE // len(rows))
+        y = np.concatenate([y, np.ones((1, y.shape[1]))])
         for start in range(0, y.shape[1], size):
-            white = (rows @ y[:, start : start + size]).reshape(K, n, -1) - offsets
-            squares[:, start : start + size] = np.einsum("kin,kin->kn", white, white)
-        gammas = [math.lgamma((v + n) / 2) - math.lgamma(v / 2) for v in self.dof.tolist()]
-        constant = np.log(self.weights) + gammas - n / 2 * np.log(np.pi * self.dof)
-        constant += np.log(np.abs(diagonal(self.inverses))).sum(axis=1)
-        dof = self.dof[:, None]
-        return constant[:, None] - (dof + n) / 2 * np.log1p(squares / dof)
+            own = y[:, start : start + size]
+            if squared:
+                first, second = _pairs(n + 1)
+                terms[:, start : start + size] = np.abs(rows @ (own[first] * own[second]))
+            else:
+                white = (rows @ own).reshape(K, n, -1)
+                terms[:, start : start + size] = np.einsum("kin,kin->kn", white, white)
+        terms += 1
+        np.log(terms, out=terms)
+        terms *= -(self.dof[:, None] + n) / 2
+        terms += self._log_heights[:, None]
+        return terms
 
     def log_density(self, y: Array) -> Array:
-        return log_sum_exp(self.log_terms(y))
+        size = max(64, 2 * _PIECE // len(self.weights))
+        pieces = (y[:, start : start + size] for start in range(0, max(y.shape[1], 1), size))
+        return np.concatenate([log_sum_exp(self.log_terms(piece)) for piece in pieces])
 
     def perturb(self, rng: np.random.Generator, y: Array, size: Array) -> Array:
         """A step that is reversible for this density; at size 1 it forgets the direction of y.
@@ -84,4 +121,5 @@ def standard(n: int, dof: float, scale: float = 1.0) -> StudentMixture:
 
 def pick(rng: np.random.Generator, log_terms: Array) -> Array:
     """A row for each column, in proportion to exp(log_terms)."""
-    return (log_terms + rng.gumbel(size=log_terms.shape)).argmax(axis=0)
+    ends = np.exp(np.fmax(log_terms - log_terms.max(axis=0), -700)).cumsum(axis=0)
+    return (ends < rng.random(ends.shape[1]) * ends[-1]).sum(axis=0)

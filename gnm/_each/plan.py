@@ -21,6 +21,7 @@ from .._problem.curve import Curve
 from .._problem.from_curve import curve_problem
 from .._problem.problem import Problem
 from .._problem.region import Region
+from .._search.ordering import swaps
 from .._solve import read_prior
 from .._types import Array
 from .grid import Chunk
@@ -128,11 +129,7 @@ class Plan:
         pairs = list(itertools.combinations(range(n), 2)) if n <= _MOST_SWAPPED else []
         found = [eye * (1 - 2 * eye[i]) * (1 - 2 * eye[j]) for i, j in pairs]
         found += [eye * (1 - 2 * eye[i]) for i in range(n)]
-        for swaps in (own for k in (1, 2, 3) for own in itertools.combinations(pairs, k)):
-            if len({*itertools.chain(*swaps)}) == 2 * len(swaps):
-                order, (left, right) = np.arange(len(eye)), np.transpose(swaps)
-                order[left], order[right] = right, left
-                found.append(eye[order])
+        found += [eye[order] for count in (1, 2, 3) for order in swaps(len(eye), pairs, count)]
         point, maps = self.probes()[1], np.array(found)
         images = np.tile(point, (len(maps), 1))
         images[:, self.columns] = maps @ point[self.columns]

@@ -110,6 +110,7 @@ class BestFit(NamedTuple):
     wrong: Array  # (n,) the columns of the user's Jacobian that are wrong
     rounding: float  # of the residuals, in noise sds
     top: FlatTop | None  # of the default prior
+    ordered: Any = ()  # the columns that are kept in rising order, since their terms can swap
 
 
 class Engine(ABC):

@@ -49,6 +49,7 @@ class Code(Enum):
     CUT_OFF = auto()
     BENDS = auto()
     COPIES = auto()
+    ORDERED = auto()
     LOOKS_PERIODIC = auto()
     NOT_FINITE = auto()
     IMPOSSIBLE = auto()

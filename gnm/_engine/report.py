@@ -147,7 +147,9 @@ def _warnings(engine: Engine, fit: BestFit) -> list[Remark]:
 
 def _symmetries(engine: Engine, fit: BestFit) -> list[Remark]:
     names, notes = engine.description.names, []
-    for copy in fit.copies[:1]:
+    if len(fit.ordered):
+        notes.append(remark(Code.ORDERED, order=" < ".join(names[j] for j in fit.ordered)))
+    for copy in fit.copies[: not notes]:
         shown = point(names, copy)
         if len(names) > SETTINGS.most_dense:
             moved = np.flatnonzero(~np.isclose(copy, fit.x, rtol=0.01, atol=0)[: len(names)])

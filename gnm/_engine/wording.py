@@ -90,6 +90,10 @@ _SENTENCES = {
         "only one is sampled: that which the prior favours, or else the nearest to the start. To "
         "exclude the others, give bounds; to include them, give them as starts."
     ),
+    Code.ORDERED: (
+        "The model's terms can swap places, which makes copies of the fit. They are sampled in the "
+        "order {order}. To sample every order, pass starts=20."
+    ),
     Code.LOOKS_PERIODIC: (
         "{name} looks periodic. To sample it on a circle, pass "
         "periodic={{{name!r}: {period:.15g}}}."

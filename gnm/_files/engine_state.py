@@ -12,6 +12,7 @@ import numpy as np
 
 from .._approximation.approximation import Approximation, Component
 from .._approximation.maps import TriangularMap
+from .._approximation.moments import around
 from .._approximation.sample import WeightedSample
 from .._approximation.set_mixture import SetMixture
 from .._approximation.student import StudentMixture
@@ -32,16 +33,17 @@ from .._engine.tuning import Tally
 from .._kernels.collapsed import Collapsed
 from .._kernels.crank_nicolson import CrankNicolson
 from .._kernels.curved import Curved
-from .._kernels.differential_evolution import DifferentialEvolution
 from .._kernels.hamiltonian import Hamiltonian
 from .._kernels.independence import Independence
 from .._kernels.kernel import Trials
 from .._kernels.mixed_sweep import MixedSweep
+from .._kernels.random_walk import RandomWalk
 from .._kernels.sweep import Rivals, Sweep
 from .._search.copies import Modes
 from .._search.findings import Findings, Geometry
 from .._search.goodness import Goodness
 from .._search.optimiser import Optima, Scales
+from .._search.ordering import Ordering
 from .._search.symptoms import Symptoms
 
 # The file's key for each field of an engine's stage.
@@ -53,8 +55,9 @@ RECORDS: dict[str, tuple[type, str]] = {
     "search": (
         Findings,
         "geometry scales start modes tails improper locations best goodness rounding periods "
-        "symptoms extent",
+        "symptoms extent ordering",
     ),
+    "ordering": (Ordering, "images key"),
     "geometry": (Geometry, "centre bound_scale steps model_error wrong top"),
     "flat_top": (FlatTop, "edges scales centre open"),
     "scales": (Scales, "size width linear"),
@@ -68,7 +71,8 @@ RECORDS: dict[str, tuple[type, str]] = {
     ),
     "warm_up": (
         Warmup,
-        "approximation moves gaussians evaluations sample log_w chains size first_call remaining",
+        "approximation moves gaussians evaluations sample log_w chains size first_call remaining "
+        "scouts",
     ),
     "evaluations": (Evaluations, "points approximations counts"),
     "points": (Points, "u log_p log_q repeats visits worth"),
@@ -84,7 +88,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "move": (Move, "kernel ess calls"),
     "mixture_move": (Independence, "approximation"),
     "crank_nicolson": (CrankNicolson, "approximation size"),
-    "differential_evolution": (DifferentialEvolution, "points size"),
+    "random_walk": (RandomWalk, "metric size"),
     "hamiltonian": (Hamiltonian, "centre axes inverse step_size fitted"),
     "curved": (Curved, "t tolerance"),
     "set_search": (
@@ -116,10 +120,11 @@ RECORDS: dict[str, tuple[type, str]] = {
 }
 # What an older file means by a key that it lacks.
 _ADDED: dict[str, dict[str, Any]] = {
-    "search": {"symptoms": None, "extent": None},
+    "search": {"symptoms": None, "extent": None, "ordering": None},
     "set_search": {"sds": None, "copy": None, "rounding": 0.0, "top": None}
     | {"rivals": [], "log_masses": None, "shared_searched": True, "periods": None},
     "geometry": {"top": None},
+    "warm_up": {"scouts": None},
     "sweep": {"collapsed": None, "rivals": None},
 }
 _NAMES = {kind: name for name, (kind, _) in RECORDS.items()}
@@ -147,6 +152,9 @@ def rebuild(item: Any) -> Any:
         return item
     if "scalar" in item:
         return item["scalar"][()]
+    if item["record"] == "differential_evolution":  # a move of releases 0.1 and 0.2
+        centre, sd = item["points"].mean(axis=0), item["points"].std(axis=0)
+        return RandomWalk(around(centre, np.diag(np.where(sd > 0, sd, 1))).components[0])
     kind, keys = RECORDS[item["record"]]
     item = _ADDED.get(item["record"], {}) | item
     return kind(*(rebuild(item[key]) for key in keys.split()))

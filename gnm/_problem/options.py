@@ -19,7 +19,7 @@ from .curve import SetCurve
 from .problem import Problem
 
 # R-hat exceeds 1 by about chains / ESS even when all is well, so each chain must be worth this.
-_ESS_PER_CHAIN = 125
+ESS_PER_CHAIN = 125
 _FEWEST_CHAINS, _ENOUGH_CHAINS, _MOST_CHAINS = 8, 32, 256
 
 
@@ -39,7 +39,7 @@ class Options(NamedTuple):
         """The chains that sample and that explore. Each may hold `size` numbers of a Jacobian."""
         most = max(4, BATCH_SIZE // size)
         # Past a few dozen, more chains save little time, and a margin on R-hat is worth more.
-        chains = max(min(self.ess // _ESS_PER_CHAIN, _ENOUGH_CHAINS), self.ess // 200)
+        chains = max(min(self.ess // ESS_PER_CHAIN, _ENOUGH_CHAINS), self.ess // 200)
         chains = self.chains or min(int(np.clip(chains, _FEWEST_CHAINS, _MOST_CHAINS)), most)
         return chains, min(max(chains // 2, SETTINGS.explorers), most)
 
@@ -76,7 +76,7 @@ def for_problem(options: Options, problem: Problem) -> Options:
             f"emulate=True takes at most {_checks.MAX_EMULATED} parameters, got "
             f"{len(prior.names):,}: an emulator of more would need as many calls as the exact run"
         )
-    draws = max(options.ess, _ESS_PER_CHAIN * (options.chains or 0))
+    draws = max(options.ess, ESS_PER_CHAIN * (options.chains or 0))
     _checks.stored_size(draws, len(prior.names), "lower ess or chains")
     return options._replace(starts=_starts(options.starts, problem))
 

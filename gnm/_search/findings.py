@@ -17,6 +17,7 @@ from . import best_fit, jacobian
 from .copies import Modes, classify, distinct
 from .goodness import Goodness, goodness_of, residuals_at
 from .optimiser import FINE, FULL, ROUGH, Optima, Scales, descend
+from .ordering import Ordering, find_ordering
 from .profiles import scan
 from .symptoms import Symptoms, symptoms_of
 
@@ -54,11 +55,16 @@ class Findings(NamedTuple):
     periods: Array  # (n,) that the user has not declared; zero for none
     symptoms: Symptoms | None = None
     extent: Array | None = None  # of the heaviest mode, as in `Profiles`
+    ordering: Ordering | None = None  # of terms that can swap places, if one is kept
 
     def shape(self, target: Target) -> Target:
         """The target in the coordinates, and with the modes, that the search chose."""
-        excluded = self.modes.in_copy if len(self.modes.copies.u) else None
-        return replace(self.geometry.shape(target), excluded=excluded)
+        whole = self.ordering is None and not len(self.modes.copies.u)
+        return replace(self.geometry.shape(target), excluded=None if whole else self._excluded)
+
+    def _excluded(self, u: Array) -> Array:
+        flags = self.modes.in_copy(u) if len(self.modes.copies.u) else np.zeros(len(u), bool)
+        return flags if self.ordering is None else flags | self.ordering.breaks(u)
 
 
 def finish(target: Target, u: Array, scales: Scales) -> Optima:
@@ -95,12 +101,33 @@ def with_copies(target: Target, region: Region, found: Findings) -> Findings:
     return with_optima(target, region, anew, every)
 
 
+def in_order(target: Target, region: Region, found: Findings) -> Findings:
+    """With an order for terms that can swap places, if all their copies would be sampled."""
+    optima, shaped = found.modes.optima, found.geometry.shape(target)
+    equal = np.count_nonzero(optima.log_p > optima.log_p.max() - SETTINGS.same_fit)
+    joined = not len(found.modes.copies.u) and (found.start is None or equal > 1)
+    if not joined or found.ordering is not None or len(shaped.transform.soft) or target.n < 6:
+        return found
+    probes, known = region.draw(np.random.default_rng(0), 8, 1), concatenate([optima, found.tails])
+    if (
+        ordering := find_ordering(shaped, probes, known, region.start, found.scales.linear)
+    ) is None:
+        return found
+    known = ordering.sorted_optima(known)
+    count, modes = len(optima.u), found.modes
+    modes = modes._replace(optima=known.rows(np.arange(count)))
+    tails = known.rows(np.arange(count, len(known.u)))
+    found = found._replace(ordering=ordering, modes=modes, tails=tails, start=None)
+    return with_optima(target, region, found, modes.optima)
+
+
 def _new_optima(target: Target, found: Findings, u: Array) -> Optima | None:
     """The known optima and those downhill from u, if these add any."""
     known = concatenate([found.modes.optima, found.modes.copies])
 
     def new(optima: Optima) -> Array:
-        apart = (known.distances(optima.u).min(axis=0) > 1) & (optima.log_p > -np.inf)
+        u = optima.u if found.ordering is None else found.ordering.sorted(optima.u)
+        apart = (known.distances(u).min(axis=0) > 1) & (optima.log_p > -np.inf)
         return apart | (optima.log_p > known.log_p.max() + 0.1)
 
     if (
@@ -117,6 +144,8 @@ def with_optima(target: Target, region: Region, found: Findings, optima: Optima)
     """Sort the optima into modes and copies, and scan the heavy ones that are new."""
     shaped, scanned = found.geometry.shape(target), found.modes.optima
     for _ in range(SETTINGS.scan_rounds):
+        if found.ordering is not None:
+            optima = distinct(found.ordering.sorted_optima(optima))
         modes = classify(shaped, optima, found.scales, found.start)
         found, kept, rises = found._replace(modes=modes), modes.optima, [optima.u[:0]]
         heavy = kept.log_mass > kept.log_mass[0] + np.log(SETTINGS.mode_share)
@@ -125,7 +154,8 @@ def with_optima(target: Target, region: Region, found: Findings, optima: Optima)
         ]:
             if (scanned.distances(kept.u[[i]]) < 1).any() or (i and found.improper.any()):
                 continue
-            profiles = scan(found.shape(target), kept.rows([i]), found.scales)
+            unordered = found._replace(ordering=None).shape(target)
+            profiles = scan(unordered, kept.rows([i]), found.scales)
             if profiles.joined:
                 return with_copies(target, region, found)
             found = found._replace(

@@ -201,7 +201,7 @@ def test_when_another_round_pays(spent, remaining, before, pays):
 def test_both_moves_of_a_cycle_run(mixture_ess, weighted, rng):
     target, q = CASES["banana"].target(), gaussian([0, 0], 1, 3)
     local = [Move(CrankNicolson(q)), Move(Curved(), 0.5, 6.0)]
-    cycle = sampling.choose_cycle(target, Move(Independence(q), mixture_ess), local, False)
+    cycle = sampling.choose_cycle(target, Move(Independence(q), mixture_ess), local, [0.03, 0.06])
     assert cycle.weighted == weighted and cycle.kernels[1].name == "curved"
     first = trials_of(rng, q, normal, 1)
     now = sampling.Sampling(

@@ -18,9 +18,9 @@ from ..._arrays.batch import concatenate
 from ..._density.target import State, Target
 from ..._kernels.crank_nicolson import CrankNicolson
 from ..._kernels.curved import Curved
-from ..._kernels.differential_evolution import DifferentialEvolution
 from ..._kernels.hamiltonian import Hamiltonian
 from ..._kernels.kernel import Kernel, Walk
+from ..._kernels.random_walk import RandomWalk
 from ..._search.findings import Findings
 from ..._settings import SETTINGS
 from ..._types import Array
@@ -50,7 +50,7 @@ def local_moves(found: Findings, q: Approximation) -> list[Move]:
     R, axes = mode.curvature.R[0], mode.curvature.axes[0]
     kernels = [
         CrankNicolson(q),
-        DifferentialEvolution(q.points),
+        RandomWalk(q.components[-1]),
         Hamiltonian(mode.u[0], axes, R, min(1.2, 2.2 / n**0.25)),
         Curved(1.0, float(np.clip(3 * found.geometry.model_error, 1e-4, 0.02))),
     ]

@@ -23,6 +23,7 @@ _MOST_MODES, _MOST_TAILS = 48, 48
 _GAUSSIAN_DOF = 200.0
 _NEAR_PRIOR = 300.0  # sds; trials across a wider prior could upset the model, and would all miss
 _WIDE_SHARE = 0.15
+_LOCAL_UNIT = 50  # so many local Gaussians weigh as much as all of the search's
 
 
 def gaussians(found: Findings) -> tuple[Optima, Optima]:
@@ -65,7 +66,7 @@ def laplace_component(target: Target, found: Findings, local: Optima) -> Compone
 
     dofs = np.where(np.arange(len(means)) < k, dof, SETTINGS.tail_dof)
     means, roots = np.vstack([means, local.u]), np.concatenate([roots, R @ local.curvature.axes])
-    weights.append(np.ones(len(local.u)) / max(len(local.u), 1))
+    weights.append(np.ones(len(local.u)) / np.clip(len(local.u), 1, _LOCAL_UNIT))
     dofs = np.append(dofs, np.full(len(local.u), SETTINGS.local_dof))
     base = student_mixture(np.concatenate(weights), (means - centre) @ R.T, roots, dofs)
     return Component.affine(centre, R, base)
@@ -84,8 +85,17 @@ def local_gaussians(target: Target, u: Array, centre: Array, sd: Array) -> Optim
     shrink = np.sqrt(np.fmax(np.linalg.norm(miss, axis=2) / SETTINGS.straight, 1))
     root = np.minimum(shrink, 1e3)[:, :, None] * inverse_lengths[:, :, None] * directions / sd
     curvature = Curvature.of(root, u)
-    mean = u - curvature.solve(apply_transposed(G, F))
-    return Optima(mean, linear.state.log_p, curvature, np.zeros(k))
+    mean = u - SETTINGS.local_shift * curvature.solve(apply_transposed(G, F))
+    low, high = target.transform.hard_bounds
+    return Optima(np.clip(mean, low, high), linear.state.log_p, curvature, np.zeros(k))
+
+
+def as_component(local: Optima, sd: Array) -> Component:
+    """An even mixture of local Gaussians, for parameters whose spread is `sd`."""
+    centre, ones = local.u.mean(axis=0), np.ones(len(local.u))
+    means, roots = (local.u - centre) / sd, local.curvature.axes / sd[:, None]
+    base = student_mixture(ones, means, roots, SETTINGS.local_dof * ones)
+    return Component.affine(centre, np.diag(1 / sd), base)
 
 
 def _flattened(masses: Array) -> Array:

@@ -12,7 +12,7 @@ from ..._arrays import diagnostics
 from ..._kernels.independence import Independence
 from ..._kernels.kernel import Trials, Walk
 from ..._model.model import Model, OutOfCalls
-from ..._problem.options import Options
+from ..._problem.options import ESS_PER_CHAIN, Options
 from ..._problem.problem import Problem
 from ..._search.findings import Findings, check_jacobian, with_runaways
 from ..._search.search import search
@@ -57,12 +57,14 @@ class DenseEngine(SamplingEngine):
     def best_fit(self) -> BestFit | None:
         if (found := self.stage.found) is None:
             return None
-        mode = found.modes.optima.rows([0])
+        mode, order = found.modes.optima.rows([0]), found.ordering
+        images = mode.u[:0] if order is None else mode.u[0, order.images[1:]]
         return BestFit(
             *(found.best, found.goodness, found.symptoms, found.improper),
             mode.curvature.sd[0] / np.abs(mode.u[0]),
-            self.target.to_x(found.modes.copies.u),
+            self.target.to_x(np.vstack([found.modes.copies.u, images])),
             *(found.periods, found.geometry.wrong, found.rounding, found.geometry.top),
+            () if order is None else order.columns,
         )
 
     def moves(self) -> list[MoveUse]:
@@ -104,6 +106,7 @@ class DenseEngine(SamplingEngine):
         target = found.shape(job.target)
         if len(stored) and target.excluded and target.excluded(target.from_x(stored)).any():
             found = search(*given, True, job.defaulted)
+        found = found if len(stored) else warmup.ordered(job, found)
         self._update(found=found, warm=warmup.begin(self.rng, job, found))
 
     def _warm_up(self) -> None:
@@ -111,8 +114,10 @@ class DenseEngine(SamplingEngine):
         assert found is not None and warm is not None
         walk, mixture_ess = warmup.draw(self.rng, target, warm, job.ess)
         assert walk.trials is not None
-        mixture, several = Move(Independence(warm.q), mixture_ess), bool(found.modes.parents.any())
-        cycle = sampling.choose_cycle(target, mixture, warm.moves, several)
+        if warm.scouts is not None:  # one heavy trial can make the prediction far too low
+            mixture_ess = max(mixture_ess, *(1.5 * m.ess_per_cost(target) for m in warm.moves))
+        mixture, least = Move(Independence(warm.q), mixture_ess), _least_shares(found, warm)
+        cycle = sampling.choose_cycle(target, mixture, warm.moves, least)
         remaining, spent = job.ess * cycle.calls / cycle.ess, target.model.calls - warm.first_call
         if found.improper.any():  # a few quick draws are all that is wanted
             self._start_sampling(cycle._replace(thinning=np.ones(2, int), calls=1.0), walk)
@@ -120,11 +125,16 @@ class DenseEngine(SamplingEngine):
         # A mixture move that is far behind a local one will not overtake it.
         hope = min(1, SETTINGS.leap * mixture_ess * cycle.calls / cycle.ess)
         again = warmup.pays(job, spent / max(hope, 1e-9), remaining, warm.remaining)
+        if warm.scouts is None:
+            again |= warmup.is_poor(job, found, warm, mixture_ess)
+        else:
+            remaining *= max(1, ESS_PER_CHAIN * job.chains / job.ess)  # R-hat needs that
+            again = warmup.needs_gaussians(job, warm, remaining)
         if not (
             again and self._adapt(warm._replace(remaining=remaining), walk.trials, mixture_ess)
         ):
             moves = warmup.exact_moves(target, warm)
-            self._start_sampling(sampling.choose_cycle(target, mixture, moves, several), walk)
+            self._start_sampling(sampling.choose_cycle(target, mixture, moves, least), walk)
 
     def _adapt(self, warm: Warmup, trials: Trials, mixture_ess: float) -> bool:
         """Go on with warm-up, unless that would leave too few calls to sample with."""
@@ -226,3 +236,14 @@ class DenseEngine(SamplingEngine):
         (found, warm, cycle, now, _), draws = self.stage, self.trace.draws[:, :, : self.target.n]
         assert found and warm and cycle and now
         return verdict.with_own_tests(judged, self.job, found, warm, cycle, now, draws)
+
+
+def _least_shares(found: Findings, warm: Warmup) -> list[float]:
+    """Of the cost of sampling, for the mixture move and for the local one."""
+    if warm.scouts is not None:
+        return [1 - SETTINGS.sloppy_share, SETTINGS.sloppy_share]
+    several = found.modes.parents.any()
+    return [
+        SETTINGS.crossing_share if several else SETTINGS.least_mixture_share,
+        SETTINGS.least_share,
+    ]

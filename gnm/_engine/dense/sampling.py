@@ -10,7 +10,6 @@ import numpy as np
 from ..._arrays.batch import concatenate, take
 from ..._density.target import State, Target
 from ..._kernels.kernel import Kernel, Trials
-from ..._settings import SETTINGS
 from ..._types import Array
 from ..record import MoveUse
 from . import importance
@@ -47,13 +46,12 @@ class Sampling(NamedTuple):
     accepted: Array
 
 
-def choose_cycle(target: Target, mixture: Move, local: list[Move], crossing: bool) -> Cycle:
+def choose_cycle(target: Target, mixture: Move, local: list[Move], least: list[float]) -> Cycle:
     """Share the cost between the mixture move and the best local one, steeply by ESS per cost."""
     moves = [mixture, max(local, key=lambda move: move.ess_per_cost(target))]
     rates = np.array([move.ess_per_cost(target) for move in moves]) + 1e-9
     costs = np.array([move.cost(target) for move in moves])
-    least = SETTINGS.crossing_share if crossing else SETTINGS.least_mixture_share
-    spent = np.maximum(rates**4 / (rates**4).sum(), [least, SETTINGS.least_share])
+    spent = np.maximum(rates**4 / (rates**4).sum(), least)
     # Stored draws should be worth about the same, or the repeats of the weaker move would dominate.
     ess, main = rates * costs, (spent * rates).argmax()
     every = np.clip(_STORED_ESS / ess[main], 1, _TURN)

@@ -14,18 +14,25 @@ import numpy as np
 from ..._approximation.approximation import Approximation
 from ..._approximation.fitting import fit
 from ..._approximation.sample import WeightedSample
-from ..._arrays.batch import concatenate
+from ..._arrays.batch import concatenate, take
 from ..._density.target import BATCH_SIZE, State, Target
 from ..._kernels.independence import Independence
 from ..._kernels.kernel import Trials, Walk
 from ..._search import jacobian
-from ..._search.findings import Findings, check_jacobian, with_copies, with_descents, with_runaways
+from ..._search.findings import (
+    Findings,
+    check_jacobian,
+    in_order,
+    with_copies,
+    with_descents,
+    with_runaways,
+)
 from ..._search.optimiser import Optima
 from ..._search.profiles import typical
 from ..._settings import SETTINGS
 from ..._types import Array
 from ..engine import Job
-from . import importance
+from . import importance, sloppy
 from .exploration import Move, explore, local_moves
 from .importance import Evaluations
 from .laplace import gaussians, laplace_component, local_gaussians
@@ -46,6 +53,11 @@ class Warmup(NamedTuple):
     size: float  # trials in the next round
     first_call: int
     remaining: float = math.inf  # the calls that sampling would have taken; inf asks for a round
+    scouts: Array | None = None  # (k, n) where they stand, if the posterior is sloppy
+
+
+def ordered(job: Job, found: Findings) -> Findings:
+    return found if job.all_copies else in_order(job.target, job.region, found)
 
 
 def begin(rng: np.random.Generator, job: Job, found: Findings) -> Warmup:
@@ -66,6 +78,7 @@ def begin(rng: np.random.Generator, job: Job, found: Findings) -> Warmup:
 def draw(rng: np.random.Generator, target: Target, warm: Warmup, ess: int) -> tuple[Walk, float]:
     """A round's trials, and the ESS per step that they predict for the mixture move."""
     left, most = target.model.limit - target.model.calls, min(2 * ess, _MOST_TRIALS)
+    most = most if warm.scouts is None else _MOST_TRIALS
     steps = math.ceil(min(warm.size, most, max(left / 4, 1)) / len(warm.chains.u))
     walk = Independence(warm.q).walk(rng, target, warm.chains, steps)
     assert walk.trials is not None
@@ -94,13 +107,19 @@ def adapt(
 ) -> tuple[Findings, Warmup]:
     """Learn from the trials of the present approximation, and fit the next."""
     if spills_into_copy(job, found, warm):
-        found = with_copies(job.target, job.region, found)
+        found = ordered(job, with_copies(job.target, job.region, found))
         return found, begin(rng, job, found)
     seen, known = warm.seen.with_trials(rng, warm.q, trials), found
+    stays_poor = len(warm.seen.counts) >= SETTINGS.sloppy_rounds and is_poor(
+        job, found, warm, mixture_ess
+    )
+    if warm.scouts is not None or stays_poor:
+        return _adapt_sloppy(rng, job, found, warm, seen)
     shares = importance.shares(trials)
     outliers = [i for i in np.argsort(-shares)[:2] if shares[i] > SETTINGS.outlier_share]
     found = with_descents(job.target, job.region, found, trials.u[outliers])
     if len(known.modes.copies.u) > len(found.modes.copies.u):  # their trials were not counted
+        found = ordered(job, found)
         return found, begin(rng, job, found)
     target, moves = found.shape(job.target), warm.moves
     if target.excluded is not None:
@@ -117,7 +136,7 @@ def adapt(
     if (poor or len(unreached)) and not found.improper.any():
         starts, calls = _starts(rng, job, found, seen, unreached), warm.size
         moves, seen = explore(rng, target, warm.q, moves, seen, starts, mixture_ess, calls)
-        local = _with_local(rng, target, warm, seen.sample())
+        local = _where_too_low(rng, target, warm, seen.sample())
     sample = seen.sample().tempered(SETTINGS.tempering, SETTINGS.slight_share)
     q = fit(
         rng,
@@ -136,6 +155,66 @@ def adapt(
     return found, Warmup(q, moves, local, seen, *chains, size, warm.first_call, remaining)
 
 
+def is_poor(job: Job, found: Findings, warm: Warmup, mixture_ess: float) -> bool:
+    """Whether no move is any good so far, and scouts could be sent out.
+
+    Such a run must not sample yet, since it would not show what the approximation misses.
+    """
+    best = max(mixture_ess, *(move.ess_per_cost(job.target) for move in warm.moves))
+    return best < SETTINGS.sloppy_ess and sloppy.scout_count(job) > 0 and not found.improper.any()
+
+
+def needs_gaussians(job: Job, warm: Warmup, remaining: float) -> bool:
+    """Whether a sloppy run should go on: until its rounds have cost what sampling will."""
+    calls = job.target.model.calls
+    room = calls < 0.4 * job.max_calls and len(warm.local.u) < SETTINGS.most_local
+    return room and calls - warm.first_call < SETTINGS.sloppy_patience * max(
+        remaining, warm.remaining
+    )
+
+
+def _adapt_sloppy(
+    rng: np.random.Generator, job: Job, found: Findings, warm: Warmup, seen: Evaluations
+) -> tuple[Findings, Warmup]:
+    """Add local Gaussians where scouts and trials show q to be too low, and move the scouts.
+
+    No trials are kept, since weighing them against so many Gaussians would take too long.
+    """
+    sample, u, q = seen.sample(), warm.scouts, warm.q
+    if u is None:
+        found, u = sloppy.first_scouts(rng, job, found, sample)
+        warm = warm._replace(first_call=job.target.model.calls, remaining=math.inf)
+    target, count = found.shape(job.target), len(u)
+
+    def least_covered(u: Array, log_p: Array, count: int) -> Array:
+        return u[np.argsort(q.log_density(u) - log_p - rng.gumbel(size=len(u)))[:count]]
+
+    scouts, points = target.density(u), least_covered(sample.u, sample.log_p, count // 2)
+    own = u if warm.scouts is None else least_covered(u, scouts.log_p, count // 2)
+    spread = np.vstack([u, others := sample.resample(rng, count)])
+    local = _with_local(target, warm.local, np.vstack([own, points]), spread.mean(0), spread.std(0))
+    lost, gaussians = (
+        sloppy.lags(scouts, sample.weights @ sample.log_p),
+        laplace_component(target, found, local),
+    )
+    visited = WeightedSample(u, scouts.log_p, SETTINGS.scout_weight / count * ~lost, np.ones(count))
+    sample = concatenate([sample, take(visited, np.flatnonzero(~lost))]).normalised()
+    q = fit(rng, sample, _groups(found, sample), gaussians, target.transform)
+    # A fitted component may suit the bulk better, but it leaves the rest to the Gaussians.
+    q = q._replace(weights=(q.weights + np.eye(len(q.weights))[-1]) / 2)
+
+    # The scouts move on before they judge q, which would flatter the places of its own Gaussians.
+    scouts = sloppy.walk(rng, target, target.density(np.where(lost[:, None], others, u)), gaussians)
+    seen = Evaluations.empty(target.n).with_visits(scouts, np.ones(count), count / 4)
+    moves = [move for move in warm.moves if not move.kernel.follows_q]
+    return check_jacobian(job.target, found, scouts.u), Warmup(
+        *(q, [move._replace(kernel=move.kernel.adapt(target, q)) for move in moves], local),
+        *(seen, *_chains(rng, job, target, q, seen)[:2]),
+        target.density(sample.resample(rng, job.chains)),
+        *(SETTINGS.sloppy_trials * len(local.u), warm.first_call, warm.remaining, scouts.u),
+    )
+
+
 def _missed(sample: WeightedSample, q: Approximation) -> float:
     """The share of the sample at which q is far too low."""
     log_w = sample.log_p - q.log_density(sample.u)
@@ -144,14 +223,14 @@ def _missed(sample: WeightedSample, q: Approximation) -> float:
     return float(sample.weights @ (log_w > median + np.log(SETTINGS.missed_ratio)))
 
 
-def _with_local(
+def _where_too_low(
     rng: np.random.Generator, target: Target, warm: Warmup, sample: WeightedSample
 ) -> Optima:
     """The local Gaussians, with new ones where the approximation is too low."""
     n, sample = target.n, sample.tempered(SETTINGS.tempering, SETTINGS.slight_share)
     count = min(
         SETTINGS.local_calls * warm.size / (2 * n + 1),
-        SETTINGS.most_local / 3,
+        SETTINGS.most_local / 30,
         BATCH_SIZE / (target.m * n),
     )
     if n > SETTINGS.most_to_bend or count < 1:
@@ -163,7 +242,11 @@ def _with_local(
     log_w = sample.log_p - warm.q.log_density(sample.u)
     lack = np.exp(SETTINGS.renyi * np.fmin(log_w - np.median(log_w), 6))
     u = np.unique(sample._replace(weights=sample.weights * lack).resample(rng, int(count)), axis=0)
-    every = concatenate([local_gaussians(target, u, centre, sd), warm.local])
+    return _with_local(target, warm.local, u, centre, sd)
+
+
+def _with_local(target: Target, local: Optima, u: Array, centre: Array, sd: Array) -> Optima:
+    every = concatenate([local_gaussians(target, u, centre, sd), local])
     return every.rows(np.arange(len(every.u))[: SETTINGS.most_local])
 
 
