@@ -236,9 +236,11 @@ class Settings:
 
     # Sloppy posteriors
     # Below this ESS per call after so many rounds, no one approximation will learn the posterior.
-    # Local Gaussians can then cover it, up to so many parameters.
+    # Local Gaussians can then cover it, up to so many parameters. With very few, the ordinary rounds
+    # add enough of them.
     sloppy_ess: float = 0.1
     sloppy_rounds: int = 3
+    fewest_sloppy: int = 5
     most_sloppy: int = 30
     # The scouts for each parameter, and in all. Annealing them may take this share of the calls.
     scouts: int = 14

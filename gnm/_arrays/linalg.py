@@ -57,6 +57,14 @@ def solve(A: Array, b: Array) -> Array:
         return x
 
 
+def inverse(A: Array) -> Array:
+    """With NaN for each singular A."""
+    try:
+        return np.linalg.inv(A)
+    except np.linalg.LinAlgError:
+        return solve(A, np.broadcast_to(np.eye(A.shape[1]), A.shape))
+
+
 def log_sum_exp(a: Array) -> Array:
     """log(sum(exp(a))) along the first axis."""
     if len(a) == 1:

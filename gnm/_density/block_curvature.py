@@ -41,7 +41,8 @@ def factorise(matrices: Array) -> Curvature:
     """Of positive semi-definite matrices (..., L, L), whose diagonals are positive."""
     L = matrices.shape[-1]
     flat = matrices.reshape(-1, L, L) * (1 + _ROUNDING * np.eye(L))
-    flat = np.where(np.isfinite(flat).all(axis=(1, 2))[:, None, None], flat, np.eye(L))
+    if not np.isfinite(flat.sum()):
+        flat = np.where(np.isfinite(flat).all(axis=(1, 2))[:, None, None], flat, np.eye(L))
     return Curvature(np.linalg.cholesky(flat).transpose(0, 2, 1))
 
 
@@ -62,20 +63,18 @@ class Quadratic(NamedTuple):
         gradient = self.gradient[slots] - np.einsum(
             "sla,ka->ksl", self.border, (u - self.centre)[:, shared]
         )
-        precision = np.tile(self.own, (len(u), 1, 1, 1))
+        precision = self.own[None].repeat(len(u), axis=0)
         if self.scaling.any():
             factor = np.exp(np.clip(-2 * (u - self.centre)[:, shared] @ self.scaling, -5, 5))
             prior = self.prior[slots][:, :, None] * np.eye(slots.shape[1])
-            precision = (
-                factor[:, None, None, None] * precision
-                + (1 - np.minimum(factor, 1))[:, None, None, None] * prior
-            )
+            precision *= (factors := factor[:, None, None, None])
+            precision += (1 - np.minimum(factors, 1)) * prior
             gradient *= factor[:, None, None]
         if P:
             mean, sd = (values[:, None] for values in target.population(u))
             weight = np.clip(sd, 1e-140, 1e140) ** -2
             gradient[:, :, :P] += weight * (mean - self.centre[slots[:, :P]])
-            precision[:, :, range(P), range(P)] += weight
+            np.einsum("ksii->ksi", precision)[:, :, :P] += weight
         return precision, gradient
 
     def conditional(self, target: SetTarget, u: Array) -> Conditional:

@@ -6,6 +6,7 @@ singular. Search and moves factorise G here and nowhere else.
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ CHOLESKY_PIVOT = 1e-4
 _SINGULAR_PIVOT = 1e-14
 # Along a direction that G does not see, propose ten conditional standard deviations.
 _DAMPING = 0.1
+_identity = lru_cache(8)(np.eye)
 
 
 class Curvature(NamedTuple):
@@ -29,7 +31,7 @@ class Curvature(NamedTuple):
     def of(cls, G: Array, x: Array, damping: Array | None = None) -> Curvature:
         """G'G + diag(damping)^2, for G (k, m, n) at the points x (k, n)."""
         if damping is not None:
-            G = np.concatenate([G, damping[:, :, None] * np.eye(G.shape[2])], axis=1)
+            G = np.concatenate([G, damping[:, :, None] * _identity(G.shape[2])], axis=1)
         return cls(factor(G, x)[0])
 
     @property
@@ -40,7 +42,7 @@ class Curvature(NamedTuple):
     @property
     def axes(self) -> Array:
         """R^-1, whose columns are steps of one standard deviation."""
-        return linalg.solve(self.R, np.broadcast_to(np.eye(self.R.shape[1]), self.R.shape))
+        return linalg.inverse(self.R)
 
     @property
     def sd(self) -> Array:
@@ -60,7 +62,10 @@ class Curvature(NamedTuple):
         return linalg.solve_upper_transposed(self.R, gradient)
 
     def solve(self, gradient: Array) -> Array:
-        return self.draw(self.project(gradient))
+        if gradient.shape[1] * gradient.size >= 1000:
+            return self.draw(self.project(gradient))
+        axes = self.axes
+        return (axes @ (gradient[:, None] @ axes).transpose(0, 2, 1))[:, :, 0]
 
 
 def factor(G: Array, x: Array) -> tuple[Array, Array]:
@@ -79,7 +84,13 @@ def factor(G: Array, x: Array) -> tuple[Array, Array]:
         rows = np.flatnonzero(~sound.all(axis=1))
     except np.linalg.LinAlgError:
         R, rows = np.empty_like(P), np.arange(len(G))
-    R[rows], singular[rows] = _factor_by_qr(G[rows], x[rows])
+    # Most are regular, and need none of the care that follows.
+    pivots = diagonal(direct := np.linalg.qr(G[rows], mode="r"))
+    lengths = diagonal(P)[rows]
+    if direct.shape == R[rows].shape and (pivots**2 > _SINGULAR_PIVOT**2 * lengths + 1e-250).all():
+        R[rows] = direct * np.sign(pivots)[:, :, None]
+    else:
+        R[rows], singular[rows] = _factor_by_qr(G[rows], x[rows])
     return R, singular
 
 

@@ -11,6 +11,7 @@ give every set the same number. Every method expects NumPy's floating-point warn
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -153,6 +154,24 @@ class SetTarget:
         f[~inside] = np.nan
         return rows, x[rows], f
 
+    @property
+    def uses_jacobian(self) -> bool:
+        """The user's, which is held as a dense matrix."""
+        return self.model.function.has_jacobian and (self.model.m or 0) * self.n <= BATCH_SIZE
+
+    def tangent(self, u: Array) -> Callable[[Array], Array]:
+        """`rows` for points near u (size,), from the user's Jacobian there."""
+        x = self.to_x(u[None])
+        inside, f, J, _ = self.model.evaluate(x, True)
+        assert J is not None
+
+        def rows(points: Array) -> Array:
+            near = self.to_x(points)
+            change = (near - x)[:, : J.shape[2]] @ J[0].T if inside[0] else np.nan * near[:, :1]
+            return self.likelihood.expand(f + change, None, near)[0]
+
+        return rows
+
     def rows(self, u: Array) -> Array:
         """The likelihood's rows F at each point; NaN outside the domain."""
         F = np.full((len(u), self.likelihood.shape(self.m)[1]), np.nan)
@@ -182,7 +201,7 @@ class SetTarget:
     def population(self, u: Array) -> tuple[Array, Array]:
         """The means and the sds, each (k, P)."""
         link, (free, transform, _) = self.blocks.population, self._of_population
-        values = np.tile(link.fixed, (len(u), 1, 1))
+        values = link.fixed[None].repeat(len(u), axis=0)
         values[:, link.free] = transform.to_x(u[:, free])
         return values[:, 0], values[:, 1]
 
@@ -209,20 +228,28 @@ class SetTarget:
         if len(self.transform.soft):
             own += np.log(self.transform.w_slope(real))
         own[:, squared] += np.log(2 * real[:, squared])
-        log_p = np.hstack([own, -0.5 * u[:, self.n :] ** 2])
+        log_p = np.concatenate([own, -0.5 * u[:, self.n :] ** 2], axis=1)
         return np.where(self.inside(u) & ~np.isnan(log_p), log_p, -np.inf)
 
     def members(self, u: Array) -> Array:
         """The pooled parameters (k, S, P). They have no prior of their own, so w is x."""
         return self.transform.to_w(u[:, : self.n])[:, self.blocks.slots[:, : self.pooled]]
 
+    @cached_property
+    def _member_bounds(self) -> Array:
+        """(2, S, P), or (2, 1, P) if all the sets have the same."""
+        bounds = np.array([self.prior.low, self.prior.high])[:, self.blocks.slots[:, : self.pooled]]
+        return bounds[:, :1] if (bounds == bounds[:, :1]).all() else bounds
+
+    @cached_property
+    def _members_are_free(self) -> bool:
+        return bool(np.isinf(self._member_bounds).all())
+
     def log_mass(self, mean: Array, sd: Array) -> Array:
         """Of each population within the bounds of each member, (k, S or 1, P)."""
-        columns = self.blocks.slots[:, : self.pooled]
-        low, high = self.prior.low[columns], self.prior.high[columns]
-        if (low == low[0]).all() and (high == high[0]).all():
-            low, high = low[:1], high[:1]
-        return log_normal_mass(*((bound - mean[:, None]) / sd[:, None] for bound in (low, high)))
+        if self._members_are_free:
+            return 0 * sd[:, None]
+        return log_normal_mass(*(self._member_bounds[:, None] - mean[:, None]) / sd[:, None])
 
     def log_priors(self, u: Array) -> tuple[Array, Array]:
         """That of the shared parameters (k,), and that of each set given those (k, S)."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -116,8 +116,6 @@ class BestFit(NamedTuple):
 class Engine(ABC):
     """It advances in units. The driver sets the model's limit, and saves between two units."""
 
-    uses_jacobian: ClassVar[bool] = False  # whether the user's Jacobian serves it
-
     def __init__(self, job: Job, rng: np.random.Generator) -> None:
         self.job, self.rng, self.status = job, rng, Status.RUNNING
         self.description: Description = describe(job.problem)
@@ -162,6 +160,11 @@ class Engine(ABC):
     @abstractmethod
     def evidence(self) -> Estimator | None:
         """With a count of calls of its own; None if there are too few draws."""
+
+    @property
+    def uses_jacobian(self) -> bool:
+        """Whether the user's Jacobian serves it."""
+        return False
 
     @property
     def model(self) -> Model:

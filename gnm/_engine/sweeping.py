@@ -77,7 +77,7 @@ class SweepEngine(SamplingEngine):
             np.reshape([] if found.copy is None else found.copy, (-1, n)),
             *(
                 np.zeros(n) if found.periods is None else found.periods,
-                np.zeros(n, bool),
+                np.zeros(n, bool) if found.wrong is None else found.wrong,
                 found.rounding,
                 found.top,
             ),

@@ -69,7 +69,8 @@ _SENTENCES = {
         "model disagree. Differences were used instead, so the result is right, but slower."
     ),
     Code.UNUSED_JACOBIAN: (
-        "The Jacobian was not used: many data sets and an emulator need only the model's values."
+        "The Jacobian was not used: random effects, an emulator and very many data sets need only "
+        "the model's values."
     ),
     Code.ROUNDING: (
         "The fit is at the limit of double precision: rounding errors are about {share:.1g} of "

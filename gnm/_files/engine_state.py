@@ -94,7 +94,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "set_search": (
         SetFindings,
         "centre bound_scale u stand_in steps sizes others rival improper best goodness symptoms "
-        "sds copy rounding top rivals log_masses shared_searched periods",
+        "sds copy rounding top rivals log_masses shared_searched periods wrong",
     ),
     "stand_in": (Quadratic, "centre own border corner pull prior scaling"),
     "set_warm_up": (SetWarmup, "kernel chains rounds first_call remaining"),
@@ -122,7 +122,7 @@ RECORDS: dict[str, tuple[type, str]] = {
 _ADDED: dict[str, dict[str, Any]] = {
     "search": {"symptoms": None, "extent": None, "ordering": None},
     "set_search": {"sds": None, "copy": None, "rounding": 0.0, "top": None}
-    | {"rivals": [], "log_masses": None, "shared_searched": True, "periods": None},
+    | {"rivals": [], "log_masses": None, "shared_searched": True, "periods": None, "wrong": None},
     "geometry": {"top": None},
     "warm_up": {"scouts": None},
     "sweep": {"collapsed": None, "rivals": None},

@@ -19,7 +19,6 @@ import numpy as np
 
 from .._approximation.approximation import Approximation
 from .._approximation.set_mixture import SetMixture
-from .._arrays.linalg import log_sum_exp
 from .._density.block_curvature import Conditional, Quadratic
 from .._density.curvature import Curvature
 from .._density.set_target import SetState, SetTarget
@@ -29,6 +28,7 @@ from .collapsed import Collapsed
 
 SPREAD = 0.8  # of the log of a short step's size
 _REDRAWS = 3
+_TOGETHER = 16  # chains that take the same kind of step, since each kind has its overhead
 
 
 class Moved(NamedTuple):
@@ -97,7 +97,8 @@ class Sweep:
         new, log_ratio, short = propose_sets(rng, self.mixture, z, self.short, self.sizes)
         trial = now.u.copy()
         trial[:, slots] = given.to_v(new)
-        log_ratio += target.log_priors(trial)[1] - target.log_priors(now.u)[1]
+        before, after = _halves(target.log_priors(np.concatenate([now.u, trial]))[1])
+        log_ratio += after - before
         # A set that cannot move keeps its point, so that the model is called within its bounds.
         trial[:, slots] = np.where(
             np.isfinite(log_ratio)[:, :, None], trial[:, slots], now.u[:, slots]
@@ -112,16 +113,16 @@ class Sweep:
     ) -> tuple[SetState, Moved]:
         q, h, slots, k = self.q, target.h, target.blocks.slots, len(now.u)
         assert q is not None
-        trial, allowed = now.u.copy(), target.shared.within_bounds
+        both, allowed = np.concatenate([now.u, now.u]), target.shared.within_bounds
+        trial = both[k:]
         trial[:, h], log_ratio, short = propose_shared(
             rng, q, now.u[:, h], self.shared_short, self.shared_size, allowed
         )
-        old, new = (self.conditional(target, u) for u in (now.u, trial))
-        trial[:, slots] = new.to_v(old.to_z(now.u[:, slots]))
-        log_p = []
-        for u, given in ((now.u, old), (trial, new)):
-            shared, own = target.log_priors(u)
-            log_p.append(shared + (own - given.log_det).sum(axis=1))
+        given = self.conditional(target, both)
+        z = given.to_z(both[:, slots])[:k]
+        trial[:, slots] = given.to_v(np.concatenate([z, z]))[k:]
+        shared, own = target.log_priors(both)
+        log_p = _halves(shared + (own - given.log_det).sum(axis=1))
         terms, rows = np.full(now.terms.shape, -np.inf), np.isfinite(log_p[1] + log_ratio)
         terms[rows] = target.terms(trial[rows])
         fall = log_p[0] - log_p[1] - log_ratio + (now.terms - terms).sum(axis=1)
@@ -146,6 +147,11 @@ class Sweep:
         return np.where(target.inside(trial), trial, u)
 
 
+def _halves(values: Array) -> tuple[Array, Array]:
+    """Of the chains and of their trials. Both in one array cost little more than either."""
+    return values[: len(values) // 2], values[len(values) // 2 :]
+
+
 def propose_sets(
     rng: np.random.Generator, mixture: SetMixture, z: Array, share: Array, sizes: Array
 ) -> tuple[Array, Array, Array]:
@@ -154,7 +160,7 @@ def propose_sets(
     step = np.einsum("sij,ksj->ksi", mixture.roots[0], rng.standard_normal(z.shape))
     step *= (sizes * rng.lognormal(0, SPREAD, short.shape))[:, :, None]
     new = np.where(short[:, :, None], z + step, mixture.draw(rng, len(z)))
-    old, fresh = np.split(mixture.log_density(np.concatenate([z, new])), 2)
+    old, fresh = _halves(mixture.log_density(np.concatenate([z, new])))
     return new, np.where(short, 0, old - fresh), short
 
 
@@ -167,14 +173,16 @@ def propose_shared(
     allowed: Callable[[Array], Array],
 ) -> tuple[Array, Array, Array]:
     """The same for the shared parameters (k, n)."""
-    short, new, terms = rng.random(len(h)) < share, q.draw(rng, len(h)), q.log_terms(h)
-    for _ in range(_REDRAWS):  # this scales q by a constant within the bounds
-        if not (beyond := ~allowed(new)).any():
+    short = np.repeat(rng.random(-(-len(h) // _TOGETHER)) < share, _TOGETHER)[: len(h)]
+    new, beyond = h.copy(), ~short
+    for _ in range(1 + _REDRAWS):  # this scales q by a constant within the bounds
+        if not beyond.any():
             break
         new[beyond] = q.draw(rng, int(beyond.sum()))
+        beyond &= ~allowed(new)
     if short.any():
         sizes = np.minimum(size * rng.lognormal(0, SPREAD, int(short.sum())), 1)
-        new[short] = q.perturb(rng, h[short], terms[:, short], sizes)
+        new[short] = q.perturb(rng, h[short], q.log_terms(h[short]), sizes)
     # q is fitted to draws, so it lacks any tail that they have not reached. A long step in one
     # coordinate owes nothing to q but its unit.
     wide = ~short & (rng.random(len(h)) < SETTINGS.long_steps)
@@ -182,7 +190,8 @@ def propose_shared(
     sds = np.linalg.norm(q.components[0].axes, axis=1)[columns]
     new[rows] = h[rows]
     new[rows, columns] += sds * rng.choice([-1, 1], len(rows)) * rng.lognormal(1, 0.7, len(rows))
-    return new, np.where(wide, 0, log_sum_exp(terms) - q.log_density(new)), short
+    old, fresh = _halves(q.log_density(np.concatenate([h, new])))
+    return new, np.where(wide, 0, old - fresh), short
 
 
 def move_populations(rng: np.random.Generator, target: SetTarget, now: SetState) -> SetState:
@@ -194,11 +203,12 @@ def move_populations(rng: np.random.Generator, target: SetTarget, now: SetState)
     new_sd = np.sqrt(squares / rng.chisquare(np.maximum(count - free[0], 1), squares.shape))
     new_sd = np.where(free[1], new_sd, sd)
     new_mean = centre + free[0] * new_sd / np.sqrt(count) * rng.standard_normal(centre.shape)
-    trial, log_p = target.with_population(now.u, new_mean, new_sd), []
-    for u, own_mean, own_sd in ((now.u, mean, sd), (trial, new_mean, new_sd)):
-        prior = np.where(free, target.column_prior(u)[:, columns] - target.population_slopes(u), 0)
-        mass = target.log_mass(own_mean, own_sd).mean(axis=1) * count
-        log_p.append(prior.sum(axis=1) + np.log(own_sd) - mass)
+    trial = target.with_population(now.u, new_mean, new_sd)
+    both, mean, sd = map(np.concatenate, ((now.u, trial), (mean, new_mean), (sd, new_sd)))
+    prior = np.where(
+        free, target.column_prior(both)[:, columns] - target.population_slopes(both), 0
+    )
+    log_p = _halves(prior.sum(axis=1) + np.log(sd) - target.log_mass(mean, sd).mean(axis=1) * count)
     accepted = log_p[0] - log_p[1] < rng.standard_exponential(centre.shape)
     u = now.u.copy()
     for row in columns:

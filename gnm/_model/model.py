@@ -14,7 +14,7 @@ from .functions import Function, Output, by_halves, join
 
 # Numbers that one call of the model returns. A vectorised formula runs fastest while its
 # temporary arrays stay in the processor's cache.
-_CALL_SIZE = 2**14
+CALL_SIZE = 2**14
 _SMALLEST_CALL = 2**7
 _JACOBIAN_SIZE = 2**17
 
@@ -43,7 +43,7 @@ class InProcess:
     def run(self, x: Array, jacobian: bool, m: int | None) -> Iterable[Output]:
         size = len(x)
         if self.function.vectorized and m and not getattr(self.function, "whole_batches", False):
-            size = max(1, min(_SMALLEST_CALL, 2 * _CALL_SIZE // m), _CALL_SIZE // m)
+            size = max(1, min(_SMALLEST_CALL, 2 * CALL_SIZE // m), CALL_SIZE // m)
             if jacobian:
                 size = max(1, min(size, _JACOBIAN_SIZE // (m * x.shape[1])))
         for start in range(0, len(x), size):

@@ -20,7 +20,7 @@ from .._model.compiled import Compiled, CompiledFunction
 from .._model.curve_functions import CurveFunction
 from .._model.functions import Function, Output
 from .._model.link import Link
-from .._model.model import UndefinedStart
+from .._model.model import CALL_SIZE, UndefinedStart
 from .._types import Array
 
 
@@ -160,12 +160,24 @@ class SetCurve(Curve):
 
     def _parts(self, x: Any) -> list[Any]:
         """The x of each set."""
+        return [predictors.take(x, places, self._size) for places in self._places]
+
+    def _batches(self, x: Any) -> list[tuple[Any, list[int], Array]]:
+        """Each distinct x, with the sets that have it and their places. They share their calls."""
         if self._split is not None and self._split[0] is x:
             return self._split[1]
-        parts = [predictors.take(x, places, self._size) for places in self._places]
+        parts, alike = self._parts(x), dict[Any, list[int]]()
+        for i, own in enumerate(parts):
+            plain = type(own) is np.ndarray and own.dtype.kind in "fiu"
+            key = (own.shape, own.tobytes(), len(self._places[i])) if plain else i
+            alike.setdefault(key, []).append(i)
+        batches = [
+            (parts[sets[0]], sets, np.array([self._places[i] for i in sets]))
+            for sets in alike.values()
+        ]
         if x is self.x:
-            self._split = x, parts
-        return parts
+            self._split = x, batches
+        return batches
 
     def _takes_vector(self, start: Array) -> bool:
         own, x = self.link(start[None])[0, 0], self._parts(self.x)[0]
@@ -181,8 +193,15 @@ class SetCurve(Curve):
         values = np.full((len(points), self._size), np.nan, self.data.y.dtype)
         arguments, raised = self.link(points), None if errors is None else list[str]()
         inside, arguments = self.link.inside(arguments).all(axis=1), self.link.clipped(arguments)
-        for i, (own, places) in enumerate(zip(self._parts(x), self._places, strict=True)):
-            values[:, places] = self.function.values(arguments[:, i], own, places.shape, raised)[1]
+        for own, sets, places in self._batches(x):
+            rows = arguments[:, sets].reshape(-1, arguments.shape[2])
+            whole = not self.function.vectorized or self.function.whole_batches
+            size = len(rows) if whole else max(len(points), CALL_SIZE // places.shape[1])
+            found = [
+                self.function.values(rows[i : i + size], own, places.shape[1:], raised)[1]
+                for i in range(0, len(rows), size)
+            ]
+            values[:, places.ravel()] = np.concatenate(found).reshape(len(points), -1)
         if errors is not None and raised:
             lost = values if self._size != len(self.data.called) else self.data.of_kept(values, 1)
             errors += raised[: int(np.isnan(lost).any(axis=1).sum())]
@@ -195,9 +214,13 @@ class SetCurve(Curve):
             self.data.parts,
         )
         J = np.zeros((k, parts, self._size, n))
-        for i, (own, places) in enumerate(zip(self._parts(x), self._places, strict=True)):
-            block = self.function.jacobian(arguments[:, i], own, places.shape, inside)
-            J[:, :, places] = (block @ self._slopes[i]).reshape(k, parts, len(places), n)
+        for own, sets, places in self._batches(x):
+            rows, defined = arguments[:, sets].reshape(k * len(sets), -1), inside.repeat(len(sets))
+            blocks = self.function.jacobian(rows, own, places.shape[1:], defined)
+            blocks = blocks.reshape(k, len(sets), -1, rows.shape[1]) @ self._slopes[sets]
+            blocks = blocks.reshape(k, len(sets), parts, -1, n).transpose(0, 2, 1, 3, 4)
+            J[:, :, places] = blocks
+            inside &= defined.reshape(k, -1).all(axis=1)
         return J.reshape(k, -1, n)
 
     @cached_property

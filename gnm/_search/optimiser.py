@@ -122,8 +122,10 @@ def _aims(target: Target, like: Array | tuple[Array, Array], rows: Array) -> tup
 
 def exact_jacobian(target: Target, u: Array) -> Array:
     """G (k, M, n) from the user's Jacobian, with no weights."""
-    plain = Likelihood() if target.likelihood.least_squares else target.likelihood
-    return replace(target, likelihood=plain, excluded=None).linearise(u).G
+    if target.excluded is not None or len(target.likelihood.sizes):
+        plain = Likelihood() if target.likelihood.least_squares else target.likelihood
+        target = replace(target, likelihood=plain, excluded=None)
+    return target.linearise(u).G
 
 
 class _Descents:
@@ -232,8 +234,8 @@ class _Descents:
         D = np.sqrt(damping)[:, None] * np.hypot(norms, restraint * ~(free & (norms > 0)))
         reach = np.where(free, np.inf, _LONGEST_STEP * size)
         low, high = np.maximum(self.low, u - reach), np.minimum(self.high, u + reach)
-        step = Curvature.of(G, u, D).solve(gradient)
-        trial, expected = np.clip(u + step, low, high), f + apply(G, step)
+        step = (curvature := Curvature.of(G, u, D)).solve(gradient)
+        trial, expected = (u + step).clip(low, high), f + apply(G, step)
         predicted = dot(f - expected, f + expected)
 
         def attempt(points: Array, which: Array) -> tuple[Array, Array, Array]:
@@ -246,10 +248,11 @@ class _Descents:
         for _ in range(_CORRECTIONS):
             if not len(poor := poor[fall[poor] < predicted[poor] / 2]):
                 break
-            inner = G[poor] * ((trial > low) & (trial < high))[poor, None, :]
+            inner, own = G[poor], Curvature(curvature.R[poor])
+            if not (within := ((trial > low) & (trial < high))[poor]).all():
+                own = Curvature.of(inner := inner * within[:, None], u[poor], D[poor])
             miss = apply_transposed(inner, (expected - new)[poor])
-            points = trial[poor] + Curvature.of(inner, u[poor], D[poor]).solve(miss)
-            points = np.clip(points, low[poor], high[poor])
+            points = (trial[poor] + own.solve(miss)).clip(low[poor], high[poor])
             corrected = points, *attempt(points, poor)
             # Go on only where a correction has closed most of the gap.
             better = corrected[-1] > fall[poor]
@@ -260,7 +263,9 @@ class _Descents:
 
         good, sound = fall > 0, fall > 0.75 * np.abs(predicted)
         self.stalls[rows] = stalls = (self.stalls[rows] + ~sound) * (fall < 2 * enough)
-        factor = np.select([sound, fall > predicted / 4, good], [0.1, 0.5, 2], 2.0 * 2**stalls)
+        factor = np.where(
+            sound, 0.1, np.where(fall > predicted / 4, 0.5, 2.0 * 2 ** (stalls * ~good))
+        )
         self.damping[rows] = np.maximum(damping * factor, 1e-26)
         moved = rows[good]
         self.u[moved], self.F[moved] = trial[good], F[good]

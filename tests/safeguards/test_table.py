@@ -27,7 +27,7 @@ from monte_carlo import cells, z_of_mean
 
 TABLE = []
 WORKS, SLOW = Cell(), Cell(slow=True)
-UNUSED = Cell(note="The Jacobian was not used: many data sets and an emulator need only")
+UNUSED = Cell(note="The Jacobian was not used: random effects, an emulator and very many")
 NO_SETS = Cell(refusal="emulate=True does not take by")
 BASIN = Cell(note="only the start's basin was explored", slow=True)
 LIMIT = normal_limit(100)
@@ -165,7 +165,7 @@ def slopes(t, a, k):
     return np.stack([decay(t, 1, k), -t * decay(t, a, k)], axis=-1)
 
 
-@row("jac", WORKS, UNUSED, UNUSED, mixed=UNUSED._replace(slow=True))
+@row("jac", WORKS, WORKS, UNUSED, mixed=UNUSED._replace(slow=True))
 def jacobian(on):
     on.assert_exact(on.fit(jac=(jac := Watched(slopes))))
     assert bool(jac.points) != on.has_said(Code.UNUSED_JACOBIAN)
@@ -757,7 +757,7 @@ def residuals_with_noise_in_groups(on):
     assert post.converged and (abs(logs.mean(axis=(0, 1))) < LIMIT * logs.std(axis=(0, 1))).all()
 
 
-@row(of_residuals("jac"), SLOW, UNUSED._replace(slow=True), UNUSED._replace(slow=True))
+@row(of_residuals("jac"), SLOW, SLOW, UNUSED._replace(slow=True))
 def residuals_with_a_jacobian(on):
     points = []
 

@@ -41,6 +41,10 @@ class BlockEngine(SweepEngine):
         return cls(Job.of(problem, options, target, budget, (1 + width) * width), rng)
 
     @property
+    def uses_jacobian(self) -> bool:
+        return self.job.target.uses_jacobian
+
+    @property
     def searched(self) -> str:
         if self.job.starts is not None:
             return "start"

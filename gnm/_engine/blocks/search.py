@@ -34,7 +34,7 @@ from .default_prior import set_prior
 from .modes import SetModes
 from .optimiser import SetOptimiser, marginal_sds, within_priors
 from .rivals import believing_one_group, population_modes
-from .slopes import Slopes
+from .slopes import Slopes, wrong_columns
 
 
 class SetFindings(NamedTuple):
@@ -58,6 +58,7 @@ class SetFindings(NamedTuple):
     log_masses: Array | None  # of those, beside that of u
     shared_searched: bool
     periods: Array | None  # (n,) that the user has not declared; zero for none
+    wrong: Array | None = None  # (n,) the columns of the user's Jacobian that are wrong
 
     def shape(self, target: Any) -> Any:
         return target.with_transform(self.centre, self.bound_scale, self.top)
@@ -444,6 +445,7 @@ def search_sets(
         log_masses=np.array([gain for _, gain in further]),
         shared_searched=search.shared_searched,
         periods=search.periods,
+        wrong=wrong_columns(target, point.u, point.F, found.steps, point.sizes),
     )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..._density.set_target import SetTarget
 from ..._types import Array
 
 _STEP, _ATTEMPTS = 1e-3, 4  # of the misfit's length, and of a parameter's size
+_TOLERANCE = 0.01  # of a Jacobian, relative
 _WIDEST = 1e4  # sizes: the sd of a parameter that nothing constrains
 
 
@@ -28,10 +30,11 @@ def linearise(
     sizes: Array,
     wanted: Array | None = None,
     reml: Array | None = None,
+    rows: Callable[[Array], Array] | None = None,
 ) -> Slopes:
     """At one point u, whose rows are F. Only the `wanted` (L + A,) derivatives are taken.
 
-    `reml` (rows,) is added to the score of each row.
+    `reml` (rows,) is added to the score of each row. `rows` stands for `target.rows`.
     """
     (sets, slots, shared, *_), L = target.blocks, target.blocks.slots.shape[1]
     weights, misfit = (part[0] for part in target.likelihood.weigh(F[None], F[None, :1]))
@@ -42,12 +45,13 @@ def linearise(
     groups = [*slots.T, *shared[:, None]]
     G, todo = np.zeros((len(F), len(groups))), np.arange(len(groups))
     todo = todo if wanted is None else todo[wanted]
+    rows = rows or _by_jacobian(target, u, F, steps, weights) or target.rows
     for _ in range(_ATTEMPTS):
         steps = np.where(target.inside(u + steps), steps, -steps)
         points, again = np.tile(u, (len(todo), 1)), []
         for point, i in zip(points, todo, strict=True):
             point[groups[i]] += steps[groups[i]]
-        for point, ahead, i in zip(points, target.rows(points), todo, strict=True):
+        for point, ahead, i in zip(points, rows(points), todo, strict=True):
             j, step = groups[i], (point - u)[groups[i]]
             slope = (ahead - F) * weights / (step[of_row] if i < L else step)
             squares = target.by_set(slope[:, None] ** 2)[:, 0]
@@ -80,6 +84,33 @@ def linearise(
         scaling = slopes.mean(axis=0) * (shared >= (target.model.n or 0))
     quadratic = Quadratic(u, blocks, own[:, :, L:], corner, gradient + of_prior, curvature, scaling)
     return Slopes(quadratic, G, steps)
+
+
+def _by_jacobian(
+    target: SetTarget, u: Array, F: Array, steps: Array, weights: Array
+) -> Callable[[Array], Array] | None:
+    """The user's tangent, if it foresees in every set what one step in all parameters does."""
+    if not target.uses_jacobian:
+        return None
+    tangent, steps = target.tangent(u), steps * (1 + np.cos(np.arange(len(u))) / 2) / 30
+    point = (u + np.where(target.inside(u + steps), steps, -steps))[None]
+    true = target.rows(point)
+    miss, change = (target.by_set(((true - own) * weights).T ** 2) for own in (tangent(point), F))
+    return tangent if (miss <= _TOLERANCE**2 * change).all() else None
+
+
+def wrong_columns(target: SetTarget, u: Array, F: Array, steps: Array, sizes: Array) -> Array:
+    """Flags (n,) for the columns of the user's Jacobian that differences contradict."""
+    wrong, (_, slots, shared, *_) = np.zeros(target.size, bool), target.blocks
+    if target.uses_jacobian:
+        ahead, behind, own = (
+            linearise(target, u, F, sign * steps, sizes, rows=rows).G
+            for sign, rows in ((1, target.rows), (-1, target.rows), (1, target.tangent(u)))
+        )
+        miss, doubt, size = (target.by_set(G**2) for G in (own - ahead, ahead - behind, ahead))
+        flags = miss > 9 * doubt + _TOLERANCE**2 * size
+        wrong[slots], wrong[shared] = flags[:, : slots.shape[1]], flags[:, slots.shape[1] :].any(0)
+    return wrong[: target.n]
 
 
 def _prior_slopes(target: SetTarget, u: Array, sizes: Array) -> tuple[Array, Array]:

@@ -39,7 +39,6 @@ class Stage(NamedTuple):
 
 
 class DenseEngine(SamplingEngine):
-    uses_jacobian = True
     stage: Stage = Stage()
 
     @classmethod
@@ -47,6 +46,10 @@ class DenseEngine(SamplingEngine):
         """The default budget is enough for 2 ESS per 1,000 Jacobians."""
         jacobian = 1 if problem.model.function.has_jacobian else 1 + len(problem.start) // 4
         return cls(Job.dense(problem, options, 500 * max(options.ess, 2000) * jacobian), rng)
+
+    @property
+    def uses_jacobian(self) -> bool:
+        return True
 
     @property
     def searched(self) -> str:

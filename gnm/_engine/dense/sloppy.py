@@ -36,8 +36,9 @@ def scout_count(job: Job) -> int:
         SETTINGS.annealing_share * job.max_calls, 0.45 * job.max_calls - job.target.model.calls
     )
     affordable = min(int(calls / each), BATCH_SIZE // (m * n))
-    count = min(SETTINGS.scouts * max(n, 3), SETTINGS.most_scouts, affordable)
-    return count * (count >= SETTINGS.explorers and n <= SETTINGS.most_sloppy)
+    count = min(SETTINGS.scouts * n, SETTINGS.most_scouts, affordable)
+    suited = SETTINGS.fewest_sloppy <= n <= SETTINGS.most_sloppy
+    return count * (suited and count >= SETTINGS.explorers)
 
 
 def walk(rng: np.random.Generator, target: Target, state: State, metric: Component) -> State:
