@@ -142,6 +142,8 @@ class Settings:
     # The trials of each round, as a multiple of `ess`, and the terms that are then fitted to them.
     # The first passes where the posterior is nearly Gaussian. The last costs as much as `fit` does.
     each_rounds: tuple[tuple[int, int], ...] = ((2, 2), (3, 4), (6, 6), (12, 8), (24, 8), (48, 0))
+    # A round draws so many times that at most, for a fit that comes near to passing.
+    each_batches: int = 3
     # The share of the trials that go to wide terms, and find what the others miss.
     each_broad: float = 0.1
     # With this share of its weight past half the default prior's top, a fit may have an open end.
@@ -236,8 +238,8 @@ class Settings:
 
     # Sloppy posteriors
     # Below this ESS per call after so many rounds, no one approximation will learn the posterior.
-    # Local Gaussians can then cover it, up to so many parameters. With very few, the ordinary rounds
-    # add enough of them.
+    # Local Gaussians can then cover it, up to so many parameters. With very few, the ordinary
+    # rounds add enough of them.
     sloppy_ess: float = 0.1
     sloppy_rounds: int = 3
     fewest_sloppy: int = 5

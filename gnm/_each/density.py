@@ -93,15 +93,25 @@ class Density:
 
     def to_w(self, rows: Array, v: Array) -> tuple[Array, Array]:
         """w, and its slope by v."""
+        low, high = self.low[rows, :, None], self.high[rows, :, None]
+        if (self.has_low & self.has_high).all():  # the common case, in few passes
+            total = 1 + (slopes := np.exp(v))
+            slopes *= high - low
+            slopes /= total
+            w = np.fmin(low + slopes, high)
+            slopes /= total
+            return w, slopes
         w, slopes = v.copy(), np.ones(v.shape)
         for j in np.flatnonzero(self.has_low | self.has_high):
-            low, high, size = self.low[rows, j, None], self.high[rows, j, None], np.exp(v[:, j])
+            size = np.exp(v[:, j])
             if self.has_low[j] and self.has_high[j]:
-                size *= (high - low) / (total := 1 + size)
+                size *= (high - low)[:, j] / (total := 1 + size)
                 slopes[:, j] = size / total
             else:
                 slopes[:, j] = size
-            w[:, j] = np.fmin(low + size, high) if self.has_low[j] else high - size
+            w[:, j] = (
+                np.fmin(low[:, j] + size, high[:, j]) if self.has_low[j] else high[:, j] - size
+            )
         return w, slopes
 
     def to_v(self, rows: Array, w: Array) -> Array:
@@ -114,7 +124,9 @@ class Density:
 
     def to_x(self, rows: Array, w: Array) -> Array:
         """With the values that are held."""
-        prior, x = self.plan.prior, np.repeat(self.x[rows, :, None], w.shape[2], axis=2)
+        if not ((prior := self.plan.prior).transform.quantiles or self.plan.held):
+            return w
+        x = np.repeat(self.x[rows, :, None], w.shape[2], axis=2)
         x[:, self.plan.columns] = w
         for j, quantile in prior.transform.quantiles.items():
             x[:, self.plan.columns[j]] = quantile.value(w[:, j].ravel()).reshape(len(w), -1)

@@ -47,20 +47,29 @@ class Mixture(NamedTuple):
         """(fits, K, k), in single precision, and in the first term's units."""
         inverses, n = np.linalg.inv(self.roots), points.shape[1]
         origin, first = self.means[:, :1], self.roots[:, :1]
-        white = (inverses[:, 0] @ (points - origin.transpose(0, 2, 1))).astype(np.float32)
-        offsets = (inverses @ (self.means - origin)[..., None]).astype(np.float32)
-        z = (maps := inverses @ first).astype(np.float32) @ white[:, None]
-        z -= offsets
+        maps, offsets = inverses @ first, inverses @ (origin - self.means)[..., None]
+        rows, (i, j) = np.concatenate([maps, offsets], axis=3), np.triu_indices(n + 1)
+        forms = (rows.swapaxes(2, 3) @ rows * (2 - np.eye(n + 1)))[..., i, j] / _DOF
+        forms[..., -1] += 1
+        # Each term's 1 + squares / dof is a sum of the products of (white, 1).
+        products, start = np.empty((len(points), len(i), points.shape[2])), 0
+        white = inverses[:, 0] @ (points - origin.transpose(0, 2, 1))
+        for row in range(n):
+            np.multiply(white[:, row:], white[:, row, None], products[:, start : start + n - row])
+            products[:, start + n - row], start = white[:, row], start + n - row + 1
+        products[:, -1] = 1
         heights = self.weights * np.abs(maps.diagonal(axis1=2, axis2=3).prod(axis=2))
-        found = np.log1p(np.einsum("pcik,pcik->pck", z, z) / np.float32(_DOF))
+        found = np.log(np.abs(forms @ products, dtype=np.float32))
         found *= np.float32(-(_DOF + n) / 2)
-        return found + np.log(heights).astype(np.float32)[..., None]
+        found += np.log(heights).astype(np.float32)[..., None]
+        return found
 
     def log_density(self, points: Array) -> Array:
         terms = self.terms(points)
         top = terms.max(axis=1)
         unit = np.log(self.roots[:, 0].diagonal(axis1=1, axis2=2)).sum(axis=1, keepdims=True)
-        return top + np.log(np.exp(np.maximum(terms - top[:, None], -30)).sum(axis=1)) - unit
+        terms -= top[:, None]
+        return top + np.log(np.exp(np.maximum(terms, -30, out=terms), out=terms).sum(1)) - unit
 
 
 class Bent(NamedTuple):
