@@ -17,12 +17,14 @@ from ._each.fits import Fits
 from ._each.grid import Chunk, Grid
 from ._each.plan import Call, Plan, make_plan
 from ._each.run import chunk_size, run
-from ._each.table import Columns
+from ._each.table import Columns, Status
+from ._engine import checks
 from ._fit import fit
 from ._messages import ConvergenceWarning, add_note, silenced, unused, warn
 from ._noise.kinds import read_noise
 from ._problem.options import check_options
 from ._results.posterior import Posterior
+from ._settings import SETTINGS
 from ._types import PathLike
 
 _TRIED = 20  # fits from which to read the plan, before their error stands for all
@@ -117,17 +119,37 @@ def fit_each(
     )
     with np.errstate(all="ignore"):
         plan, template = _plan(call, grid, vectorized)
+        checks.check_repeats(plan.problem, plan.problem.model)
+        checks.check_periods(plan.problem, plan.problem.model, plan.problem.start)
         plan, stored = run(plan, grid, template, options)
 
-    def refit(place: int) -> Posterior:
-        return fit_one(plan, grid.chunk(place, 1), 0, Columns(stored.rows[[place]]), None)
+    def refit(place: int, max_calls: int | None = None) -> Posterior:
+        return fit_one(plan, grid.chunk(place, 1), 0, Columns(stored.rows[[place]]), max_calls)
 
-    fits = Fits(stored, refit)
+    notes = _notes(Columns(stored.rows), grid.shape, refit)
+    fits = Fits(stored._replace(about=stored.about._replace(notes=notes)), refit)
     if doubts := fits._doubts():
         failed = (fits.status == "not converged").any()
         message = " ".join(["Not every fit has a plain result: see fits.status.", *doubts])
         warn(message, ConvergenceWarning if failed else UserWarning)
     return fits
+
+
+def _notes(
+    maps: Columns, shape: tuple[int, ...], refit: Callable[[int, int], Posterior]
+) -> list[str]:
+    """What `fit` has to say of the best-determined curve, where a fault of the model shows most."""
+    if not len(places := np.flatnonzero(maps.status <= Status.POOR)):
+        return []
+    ranks = maps.std[places].argsort(axis=0).argsort(axis=0).sum(axis=1)
+    place = int(places[np.argmin(ranks + np.where(maps.confirmed[places], 0, ranks.max() + 1))])
+    try:
+        with silenced():
+            notes = refit(place, SETTINGS.each_calls // 4)._record.notes
+    except (ValueError, ArithmeticError) as error:
+        notes = [f"{error}."]
+    index = [int(i) for i in np.unravel_index(place, shape)]
+    return [f"Note on the fit at {index}: {note}" for note in notes]
 
 
 def _refuse(f: Any, xdata: Any, keywords: Mapping[str, Any], censored: Any, derive: Any) -> None:
@@ -175,4 +197,7 @@ def _plan(call: Call, grid: Grid, vectorized: bool | None) -> tuple[Plan, Chunk]
                 errors.append(error)
         if len(errors) >= 5 * _TRIED:
             break
+    if errors and np.shape(call.xdata) != (grid.m,):
+        for axis in (i for i, size in enumerate(grid.whole) if np.shape(call.xdata) == (size,)):
+            add_note(errors[0], f"If the observations lie along axis {axis}, pass axis={axis}.")
     raise errors[0] if errors else ValueError("ydata has no curve with any data")

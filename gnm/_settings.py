@@ -80,6 +80,8 @@ class Settings:
     # are transformed away. That bends ridges, so fewer bounds are better left as they are.
     near_bound: float = 1.0
     many_bounds: int = 5
+    # A parameter whose sd is more than this share of its range does not count, in a small model.
+    free_share: float = 0.15
     # Among very many parameters, only those whose prior is this many sds wide are scanned.
     weak_prior: float = 10.0
     # Each stride of a scan factorises a matrix, so beyond this many parameters only the loosest
@@ -148,6 +150,8 @@ class Settings:
     each_broad: float = 0.1
     # With this share of its weight past half the default prior's top, a fit may have an open end.
     each_open: float = 0.005
+    # With no signal, a 95% interval spans more than this share of the bounds.
+    each_filled: float = 0.8
     # The chance of each test that calls a right fit poor. A million fits need it to be small.
     each_poor: float = 1e-4
     # The ordinary engine gets so many calls for a fit. It gets `each_budget` for the whole grid,
@@ -253,8 +257,11 @@ class Settings:
     scout_steps: float = 1.5
     # The trials of a round for each Gaussian, and the weight of the scouts in the fit.
     sloppy_trials: int = 5
-    sloppy_patience: float = 2.0
     scout_weight: float = 0.3
+    # Rounds go on until they have cost this multiple of what their trials foresee for sampling,
+    # which is too little, or until this share of the calls is spent.
+    sloppy_patience: float = 2.0
+    sloppy_calls: float = 0.4
     # The local move's least share, since only it leads out of the gaps between the Gaussians.
     sloppy_share: float = 0.3
 

@@ -63,6 +63,7 @@ def fit_chunk(plan: Plan, chunk: Chunk, share: float) -> Done:
                 continue
             budget -= post.call_count
             _take(table, i, post)
+        table.status[table.fills_bounds() & (table.status < Status.POOR)] = Status.LIMIT
         table.status[table.poor & (table.status < Status.POOR)] = Status.POOR
         failed = table.status >= Status.UNCONVERGED
         table.mean[failed] = table.std[failed] = table.quantiles[failed] = np.nan

@@ -17,7 +17,7 @@ from .._types import Array
 from .grid import Chunk
 from .plan import Plan
 
-_BLOCK = 2**16  # predictions that are made at once, so that they stay in the cache
+BLOCK = 2**16  # numbers that are worked on at once, so that they stay in the cache
 
 
 class Evaluated(NamedTuple):
@@ -161,7 +161,7 @@ class Density:
         w, slopes = self.to_w(rows, v)
         x, (mean, root) = self.to_x(rows, w), self.plan.prior.gaussian
         log_p, squares = np.zeros((2, len(v), v.shape[2]))
-        step = max(1, _BLOCK // (v.shape[2] * self.m))
+        step = max(1, BLOCK // (v.shape[2] * self.m))
         for part in (slice(i, i + step) for i in range(0, len(v), step)):
             mu, own = self.curves(x[part]), rows[part]
             if kept is not None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +28,7 @@ class About(NamedTuple):
     noise_text: str
     figure: str  # its name
     entropy: int
+    notes: Sequence[str] = ()
 
     @property
     def outputs(self) -> list[str]:
@@ -48,7 +49,11 @@ class Stored(NamedTuple):
 
 def head(about: About, identity: dict[str, Any] | None) -> dict[str, Any]:
     coords = [[name, dims, *_plain(values)] for name, (dims, values) in about.coords.items()]
-    return {"kind": "fits", "about": about._asdict() | {"coords": coords}, "identity": identity}
+    return {
+        "kind": "fits",
+        "about": about._asdict() | {"coords": coords, "notes": list(about.notes)},
+        "identity": identity,
+    }
 
 
 def _plain(values: Array) -> tuple[str, Any]:

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from .._results.posterior import Posterior
 
 _MEANINGS = {
-    Status.LIMIT: "the data leave a parameter free on one side. Quote no mean or sd",
+    Status.LIMIT: "the data leave a parameter free, on one side at least. Quote no mean or sd",
     Status.MODES: "the mean may lie in none of the modes",
     Status.POOR: "the residuals contradict the model or the noise",
     Status.UNCONVERGED: "these are NaN. Give bounds or a better p0, or more time by max_calls",
@@ -190,5 +190,5 @@ class Fits:
                 cells = (*means, np.median(self._columns.std[good, j]))
                 lines.append(f"{name:{width}}" + "".join(f"{cell:14.4g}" for cell in cells))
             lines.append("")
-        notes = [f"Noise: {about.noise_text}.", *self._doubts()]
+        notes = [f"Noise: {about.noise_text}.", *self._doubts(), *about.notes]
         return "\n".join(lines + [textwrap.fill(n, 100, subsequent_indent="  ") for n in notes])

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._settings import SETTINGS
 from .._types import Array
-from .density import Density
+from .density import BLOCK, Density
 from .search import Optima, covariance, log_masses, positive_definite
 
 _DOF, _RESAMPLED, _ITERATIONS = 6.0, 320, 5
@@ -43,33 +44,36 @@ class Mixture(NamedTuple):
             )
         return points
 
-    def terms(self, points: Array) -> Array:
-        """(fits, K, k), in single precision, and in the first term's units."""
-        inverses, n = np.linalg.inv(self.roots), points.shape[1]
-        origin, first = self.means[:, :1], self.roots[:, :1]
-        maps, offsets = inverses @ first, inverses @ (origin - self.means)[..., None]
-        rows, (i, j) = np.concatenate([maps, offsets], axis=3), np.triu_indices(n + 1)
-        forms = (rows.swapaxes(2, 3) @ rows * (2 - np.eye(n + 1)))[..., i, j] / _DOF
-        forms[..., -1] += 1
+    def _terms(self, points: Array) -> Iterator[Array]:
+        """(fits, K, k) for a few fits at a time, in single precision and the first term's units."""
+        inverses, (_, n, k) = np.linalg.inv(self.roots), points.shape
+        origin, maps = self.means[:, 0, :, None], inverses @ self.roots[:, :1]
+        rows = np.concatenate([maps, inverses @ (origin[:, None] - self.means[..., None])], axis=3)
         # Each term's 1 + squares / dof is a sum of the products of (white, 1).
-        products, start = np.empty((len(points), len(i), points.shape[2])), 0
-        white = inverses[:, 0] @ (points - origin.transpose(0, 2, 1))
-        for row in range(n):
-            np.multiply(white[:, row:], white[:, row, None], products[:, start : start + n - row])
-            products[:, start + n - row], start = white[:, row], start + n - row + 1
-        products[:, -1] = 1
+        first, second = np.triu_indices(n + 1)
+        forms = (rows.swapaxes(2, 3) @ rows * (2 - np.eye(n + 1)))[..., first, second] / _DOF
+        forms[..., -1] += 1
         heights = self.weights * np.abs(maps.diagonal(axis1=2, axis2=3).prod(axis=2))
-        found = np.log(np.abs(forms @ products, dtype=np.float32))
-        found *= np.float32(-(_DOF + n) / 2)
-        found += np.log(heights).astype(np.float32)[..., None]
-        return found
+        heights, step = np.log(heights).astype(np.float32), 1 + BLOCK // (k * max(forms.shape[1:]))
+        for own in (slice(i, i + step) for i in range(0, len(points), step)):
+            white = inverses[own, 0] @ (points[own] - origin[own])
+            white = np.concatenate([white, np.ones((len(white), 1, k))], axis=1)
+            products = np.hstack([white[:, j:] * white[:, j, None] for j in range(n + 1)])
+            found = np.log(np.abs(forms[own] @ products, dtype=np.float32))
+            found *= np.float32(-(_DOF + n) / 2)
+            found += heights[own, :, None]
+            yield found
+
+    def terms(self, points: Array) -> Array:
+        return np.concatenate([*self._terms(points)])
 
     def log_density(self, points: Array) -> Array:
-        terms = self.terms(points)
-        top = terms.max(axis=1)
+        parts = []
+        for terms in self._terms(points):
+            terms -= (top := terms.max(axis=1))[:, None]
+            parts.append(top + np.log(np.exp(np.maximum(terms, -30, out=terms), out=terms).sum(1)))
         unit = np.log(self.roots[:, 0].diagonal(axis1=1, axis2=2)).sum(axis=1, keepdims=True)
-        terms -= top[:, None]
-        return top + np.log(np.exp(np.maximum(terms, -30, out=terms), out=terms).sum(1)) - unit
+        return np.concatenate(parts) - unit
 
 
 class Bent(NamedTuple):

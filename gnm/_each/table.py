@@ -77,6 +77,13 @@ class Table(Columns):
         places = order.ravel()[np.searchsorted(ends, PROBABILITIES + offsets)]
         self.quantiles[rows] = np.take_along_axis(values, places, axis=2)
 
+    def fills_bounds(self) -> Array:
+        """Which fits have a 95% interval that spans nearly all that a parameter's bounds allow."""
+        density, n = self.density, len(self.density.plan.names)
+        widths = np.where(density.plan.prior.flat, density.high - density.low, np.inf)[:, :n]
+        spans = self.quantiles[:, :n, -2] - self.quantiles[:, :n, 1]
+        return (spans > SETTINGS.each_filled * widths).any(axis=1)
+
     def describe(self, rows: Array, x: Array) -> None:
         """Note the best point (fits, n, 1) of each, its figure of fit, and whether that is poor."""
         from scipy.special import chdtrc

@@ -158,10 +158,11 @@ def failed_calls(problem: Problem) -> list[Remark]:
 
 def at_edges(problem: Problem, rows: Array) -> list[Remark]:
     """The timescales and periods of the noise whose draws (N, columns) crowd a default's end."""
-    found = []
+    found, parts = [], [problem, *(part.problem for part in problem.parts.values())]
+    limited = tuple(name for own in parts for name in own.term.likelihood.noise.times)
     for row, draws in zip(problem.parameters.free, rows.T, strict=False):
         law = row.prior and row.prior.quantile and row.prior.quantile.distribution
-        if row.chosen and isinstance(law, LogUniform) and row.name.startswith(("gp_t", "gp_p")):
+        if row.chosen and isinstance(law, LogUniform) and row.name.startswith(limited):
             ranks = law.cdf(draws)
             if max(np.mean(ranks < _EDGE), np.mean(ranks > 1 - _EDGE)) > 15 * _EDGE:
                 found.append(remark(Code.AT_EDGE, name=row.name, prior=row.chosen))

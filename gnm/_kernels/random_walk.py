@@ -1,7 +1,7 @@
 """A random walk in the metric of the nearest Gauss-Newton Gaussian.
 
-A chain at x draws a term k of a mixture with the probability r_k(x) that x came from it. It takes a
-symmetric step with that term's covariance, and accepts z with probability
+A chain at x draws a term k of a mixture with a probability r_k(x) that is a power of its density
+there. It takes a symmetric step with that term's covariance, and accepts z with probability
 
     min(1, p(z) r_k(z) / (p(x) r_k(x))).
 
@@ -28,6 +28,7 @@ from .kernel import Kernel, Walk, metropolis
 _ACCEPTANCE = 0.28
 _SPREAD = 0.7  # of the log of the size, since no one size suits both the bulk and the tails
 _SINGLE = 0.5
+_BLUR = 0.3  # at a power of one, a step could hardly leave the reach of its own term
 
 
 class PointWithShares(NamedTuple):
@@ -52,7 +53,7 @@ class RandomWalk(Kernel):
         return self.resume(target, target.density(u))
 
     def resume(self, target: Target, state: State) -> PointWithShares:
-        terms = self.metric.base.log_terms(self.metric.inward(state.u.T)[0])
+        terms = _BLUR * self.metric.base.log_terms(self.metric.inward(state.u.T)[0])
         return PointWithShares(state, (terms - log_sum_exp(terms)).T)
 
     def step(

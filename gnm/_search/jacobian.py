@@ -28,11 +28,15 @@ def _along(target: Target, u: Array, axes: Array) -> tuple[Difference, Array]:
 
 def difference_steps(target: Target, u: Array, curvature: Curvature) -> tuple[Array, float]:
     """Steps (n, n) along the axes of one Gaussian, and the model's own error in noise sds."""
-    axes = curvature.axes[0].T
-    found = _along(target, u, axes)[0]
+    axes, (low, high) = curvature.axes[0].T, target.transform.hard_bounds
+    # In a corner of the bounds, a step of any length leaves them on both sides.
+    margin = 0.01 * np.minimum(curvature.sd[0], high - low)
+    found = _along(target, np.clip(u, low + margin, high - margin), axes)[0]
     usable = np.isfinite(found.roughness)
     noise = found.roughness * np.linalg.norm(found.change, axis=1)
-    return np.where(usable, found.size, _STEP)[:, None] * axes, float(noise[usable].max(initial=0))
+    return np.where(usable, found.size, _STEP).clip(_STEP**2)[:, None] * axes, float(
+        noise[usable].max(initial=0)
+    )
 
 
 def wrong_columns(target: Target, u: Array, widths: Array) -> Array:

@@ -236,6 +236,8 @@ def _transform_bounds(
         found.curvature.sd[0],
     )
     near = np.minimum(u - low, high - u) < SETTINGS.near_bound * sd
+    if target.n <= SETTINGS.most_sloppy:  # a parameter that fills its range presses on nothing
+        near &= sd < SETTINGS.free_share * (high - low)
     scale = np.where(near, np.minimum(sd, (high - low) / 4), 0.0)
     soft = geometry._replace(bound_scale=scale)
     for margin in (0.5, 1e-3) if near.sum() >= SETTINGS.many_bounds else ():

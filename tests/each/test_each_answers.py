@@ -31,7 +31,7 @@ def line(t, a, b):
 @pytest.fixture
 def fast_path(monkeypatch):
     """No fit may go to the ordinary engine."""
-    monkeypatch.setattr(chunk, "fit", lambda **_: pytest.fail("a fit took the slow path"))
+    monkeypatch.setattr(chunk, "fit_one", lambda *_: pytest.fail("a fit took the slow path"))
 
 
 def z_of_a_line():

@@ -134,6 +134,7 @@ def test_a_model_that_raises_for_some_points_loses_only_those():
         ({"y": CUBE * 1j}, "needs real ydata"),
         ({"y": CUBE * np.nan}, "no curve with any data"),
         ({"axis": 0}, "xdata has 12 entries, but ydata has 3"),
+        ({"y": CUBE.T}, "pass axis=0"),
         ({"axis": "t"}, "axis must be an axis of ydata"),
         ({"sigma": np.ones(5)}, r"sigma has shape \(5,\)"),
         ({"y": CUBE.reshape(12, 12), "sigma": np.ones(12)}, "each observation or for each fit"),

@@ -15,12 +15,12 @@ from gnm._approximation.student import student_mixture
 from gnm._density.gaussian_prior import gaussian_prior
 from gnm._density.target import Target
 from gnm._density.transform import Transform
-from gnm._kernels import crank_nicolson, curved, differential_evolution, hamiltonian
+from gnm._kernels import crank_nicolson, curved, hamiltonian
 from gnm._kernels.crank_nicolson import CrankNicolson
 from gnm._kernels.curved import Curved
-from gnm._kernels.differential_evolution import DifferentialEvolution
 from gnm._kernels.hamiltonian import Hamiltonian
 from gnm._kernels.independence import Independence
+from gnm._kernels.random_walk import RandomWalk
 from gnm._model.functions import ResidualFunction
 from gnm._model.link import Link
 from gnm._model.model import Model
@@ -77,7 +77,7 @@ MOVES = {
     "Hamiltonian": hamiltonian_for,
     "mixture": lambda x: Independence(approximation_for(x)),
     "Crank-Nicolson": lambda x: CrankNicolson(approximation_for(x)),
-    "differential evolution": lambda x: DifferentialEvolution(approximation_for(x).points),
+    "random walk": lambda x: RandomWalk(approximation_for(x).components[-1], 1.0),
 }
 
 
@@ -219,10 +219,12 @@ def test_crank_nicolson_move_needs_the_ratio_of_weights(monkeypatch):
     assert_biased(MOVES["Crank-Nicolson"](draws("banana")), "banana")
 
 
-def test_differential_evolution_needs_its_acceptance_test(monkeypatch):
-    accept = differential_evolution.metropolis
-    monkeypatch.setattr(differential_evolution, "metropolis", lambda *a: accept(*a[:3], a[3] / 2))
-    assert_biased(MOVES["differential evolution"](draws("banana")), "banana")
+def test_the_random_walk_needs_the_shares_of_its_terms(monkeypatch):
+    def stale(self, target, u):
+        return self.resume(target, target.density(u))._replace(log_shares=np.zeros((len(u), 2)))
+
+    monkeypatch.setattr(RandomWalk, "init", stale)
+    assert_biased(MOVES["random walk"](draws("banana")), "banana")
 
 
 def test_hamiltonian_move_is_exact_on_a_tempered_target():

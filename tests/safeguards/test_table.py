@@ -621,6 +621,21 @@ def copy_in_a_parameter_of_each_set(on):
     copies(on, squared_height, "a")
 
 
+def three_decays(t, a1, k1, a2, k2, a3, k3):
+    return decay(t, a1, k1) + decay(t, a2, k2) + decay(t, a3, k3)
+
+
+ONE_COPY = Cell(absent="it keeps to the copy that is nearest to the start, as the rows above show")
+
+
+@row("ORDERED", SLOW, ONE_COPY, ONE_COPY, mixed=ONE_COPY)
+def terms_that_merge_and_swap(on):
+    post = on._run(
+        gnm.fit, True, {"f": three_decays, "xdata": on.t, "ydata": on.y, "bounds": (0, 3)}
+    )
+    assert (post["k1"] < post["k2"]).all() and (post["k2"] < post["k3"]).all()
+
+
 def lopsided(t, a, k):
     """The fits at a and -a differ by about the noise."""
     return decay(t, a * a, k) + 0.01 * a * np.cos(5 * t)

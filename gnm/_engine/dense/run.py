@@ -21,7 +21,7 @@ from ..._types import Array
 from ..engine import BestFit, Job, SamplingEngine, even
 from ..outcomes import Judgement
 from ..record import MoveUse
-from . import rough, sampling, verdict, warmup
+from . import rough, sampling, sloppy, verdict, warmup
 from .evidence import Bridge
 from .exploration import Move
 from .sampling import Cycle, Sampling
@@ -129,10 +129,10 @@ class DenseEngine(SamplingEngine):
         hope = min(1, SETTINGS.leap * mixture_ess * cycle.calls / cycle.ess)
         again = warmup.pays(job, spent / max(hope, 1e-9), remaining, warm.remaining)
         if warm.scouts is None:
-            again |= warmup.is_poor(job, found, warm, mixture_ess)
+            again |= sloppy.is_poor(job, found, warm, mixture_ess)
         else:
             remaining *= max(1, ESS_PER_CHAIN * job.chains / job.ess)  # R-hat needs that
-            again = warmup.needs_gaussians(job, warm, remaining)
+            again = sloppy.pays(job, warm, remaining)
         if not (
             again and self._adapt(warm._replace(remaining=remaining), walk.trials, mixture_ess)
         ):
@@ -145,7 +145,10 @@ class DenseEngine(SamplingEngine):
         assert found is not None
         budget, model.limit = model.limit, (model.calls + model.limit) / 2
         try:
-            self._back_to(*warmup.adapt(self.rng, self.job, found, warm, trials, mixture_ess))
+            if sloppy.applies(self.job, found, warm, mixture_ess):
+                self._back_to(*sloppy.adapt(self.rng, self.job, found, warm, trials))
+            else:
+                self._back_to(*warmup.adapt(self.rng, self.job, found, warm, trials, mixture_ess))
         except OutOfCalls:
             return False
         finally:

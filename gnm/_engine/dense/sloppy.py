@@ -1,98 +1,93 @@
-"""The start of warm-up for a posterior that no one approximation can learn.
+"""Warm-up for a posterior that no one approximation can learn: it is covered with local Gaussians.
 
-That of a sloppy model is a web of thin sheets, and a sample that grows from the best fit may never
-meet some of them. Under a low power of the likelihood they are thick and joined. So chains start
-all over the prior and are annealed. At each power every chain gets its Gauss-Newton Gaussian, goes
-to the mean of that if it is higher, and walks in its metric.
-
-These chains are the scouts of all later rounds. They never jump, so they stay on a sheet however
-light it seems, until local Gaussians cover it and trials can give it its weight.
+Each round adds Gaussians where q is too low, at heavy trials and at *scouts*. Those are chains that
+were annealed from the prior. They never jump, so they stay on a sheet however light it seems, until
+Gaussians cover it and trials can give it its weight. No trials are kept from round to round, since
+weighing them against so many Gaussians would take too long.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
-from ..._approximation.approximation import Component
+from ..._approximation.fitting import fit
 from ..._approximation.sample import WeightedSample
-from ..._arrays.batch import put, take
-from ..._density.target import BATCH_SIZE, State, Target
-from ..._kernels.random_walk import RandomWalk
-from ..._search.findings import Findings, with_descents
+from ..._arrays.batch import concatenate, take
+from ..._kernels.kernel import Trials
+from ..._search.findings import Findings, check_jacobian
 from ..._settings import SETTINGS
 from ..._types import Array
 from ..engine import Job
-from .laplace import as_component, local_gaussians
+from . import annealing, warmup
+from .importance import Evaluations
+from .laplace import laplace_component
+from .warmup import Warmup
 
 
-def scout_count(job: Job) -> int:
-    """As many as the calls and the memory allow; none if those would be too few."""
-    n, m = job.target.n, job.target.m
-    each = SETTINGS.annealing_stages * (2 + SETTINGS.scout_steps) * n
-    calls = min(
-        SETTINGS.annealing_share * job.max_calls, 0.45 * job.max_calls - job.target.model.calls
-    )
-    affordable = min(int(calls / each), BATCH_SIZE // (m * n))
-    count = min(SETTINGS.scouts * n, SETTINGS.most_scouts, affordable)
-    suited = SETTINGS.fewest_sloppy <= n <= SETTINGS.most_sloppy
-    return count * (suited and count >= SETTINGS.explorers)
+def is_poor(job: Job, found: Findings, warm: Warmup, mixture_ess: float) -> bool:
+    """Whether no move is any good so far, and scouts could be sent out.
 
-
-def walk(rng: np.random.Generator, target: Target, state: State, metric: Component) -> State:
-    steps = math.ceil(SETTINGS.scout_steps * target.n)
-    return RandomWalk(metric).walk(rng, target, state, steps).end
-
-
-def first_scouts(
-    rng: np.random.Generator, job: Job, found: Findings, sample: WeightedSample
-) -> tuple[Findings, Array]:
-    """Their places, and the findings with any new optima.
-
-    They are annealed in the parameters that the user gave priors, unless copies are left out: they
-    would only find more of those.
+    Such a run must not sample yet, since it would not show what the approximation misses.
     """
-    target, count = found.shape(job.target), scout_count(job)
-    hard = found.geometry._replace(bound_scale=np.zeros(target.n)).shape(job.target)
-    known = target.transform.to_w(own := sample.resample(rng, count))
-    w = np.where(job.improper, known, job.prior.centred(found.geometry.centre).draw(rng, count))
-    if job.starts is not None or job.improper.all() or len(found.modes.copies.u):
-        return found, own
-
-    sd = np.where(job.improper, 3 * known.std(axis=0), w.std(axis=0))
-    ends = _anneal(rng, hard, w, sd, float(np.median(hard.density(known).log_p)))
-    ends = target.transform.from_w(ends if found.ordering is None else found.ordering.sorted(ends))
-    ends = ends[target.transform.within_bounds(ends)]
-    farthest = np.argsort(-found.modes.optima.distances(ends).min(axis=0))[: SETTINGS.descents]
-    new = with_descents(job.target, job.region, found, ends[farthest])
-    if len(new.modes.copies.u):
-        return found, own
-    return new, np.vstack([ends[: count - count // 5], own])[:count]
+    best = max(mixture_ess, *(move.ess_per_cost(job.target) for move in warm.moves))
+    return best < SETTINGS.sloppy_ess and annealing.count(job) > 0 and not found.improper.any()
 
 
-def _anneal(rng: np.random.Generator, target: Target, w: Array, sd: Array, usual: float) -> Array:
-    """The ends of chains from the points w, where they come near the `usual` log p of a draw."""
-    state, n = target.density(w), target.n
-    state = take(state, np.flatnonzero(state.log_p > -np.inf))
-    if not len(state.u):
-        return state.u
-    first = n / 2 / max(float(np.median(usual - state.log_p)), n)
-    for power in np.geomspace(first, 1, SETTINGS.annealing_stages + 1)[1:]:
-        prior = target.prior._replace(root=target.prior.root / np.sqrt(power))
-        tempered = replace(target, prior=prior, power=power)
-        local = local_gaussians(tempered, state.u, w.mean(axis=0), sd)
-        state, means = tempered.density(state.u), tempered.density(local.u)
-        put(state, higher := np.flatnonzero(means.log_p > state.log_p), take(means, higher))
-        state = walk(rng, tempered, state, as_component(local, sd))
-        # A chain that is far below the others is in a poor optimum, and goes on from one of them.
-        kept = ~lags(state, np.quantile(state.log_p, 0.9))
-        others = rng.choice(np.flatnonzero(kept), len(kept))
-        state = take(state, np.where(kept, np.arange(len(kept)), others))
-    return state.u[~lags(state, usual)]
+def applies(job: Job, found: Findings, warm: Warmup, mixture_ess: float) -> bool:
+    """Whether the next round is of this kind."""
+    tried = len(warm.seen.counts) >= SETTINGS.sloppy_rounds
+    return warm.scouts is not None or (tried and is_poor(job, found, warm, mixture_ess))
 
 
-def lags(state: State, usual: float) -> Array:
-    """Which points lie far below a usual log p, whose sd is that of half a chi-square."""
-    return ~(state.log_p > usual - 3 - 3 * np.sqrt(state.u.shape[1] / 2))
+def pays(job: Job, warm: Warmup, remaining: float) -> bool:
+    """Whether to go on, where sampling would take `remaining` calls."""
+    calls, most = job.target.model.calls, SETTINGS.sloppy_patience * max(remaining, warm.remaining)
+    room = calls < SETTINGS.sloppy_calls * job.max_calls and len(warm.local.u) < SETTINGS.most_local
+    return room and calls - warm.first_call < most
+
+
+def adapt(
+    rng: np.random.Generator, job: Job, found: Findings, warm: Warmup, trials: Trials
+) -> tuple[Findings, Warmup]:
+    sample, u = warm.seen.with_trials(rng, warm.q, trials).sample(), warm.scouts
+    if u is None:
+        found, u = annealing.first_scouts(rng, job, found, sample)
+        warm = warm._replace(first_call=job.target.model.calls, remaining=math.inf)
+    target, count = found.shape(job.target), len(u)
+    scouts, others = target.density(u), sample.resample(rng, count)
+
+    def least_covered(u: Array, log_p: Array) -> Array:
+        lack = log_p - warm.q.log_density(u) + rng.gumbel(size=len(u))
+        return u[np.argsort(-lack)[: count // 2]]
+
+    own = u if warm.scouts is None else least_covered(u, scouts.log_p)
+    points, spread = np.vstack([own, least_covered(sample.u, sample.log_p)]), np.vstack([u, others])
+    local = warmup.with_local(target, warm.local, points, spread.mean(axis=0), spread.std(axis=0))
+    gaussians = laplace_component(target, found, local)
+
+    kept = ~annealing.lags(scouts, sample.weights @ sample.log_p)
+    ones = np.ones(count)
+    visited = WeightedSample(u, scouts.log_p, SETTINGS.scout_weight / count * ones, ones)
+    sample = concatenate([sample, take(visited, np.flatnonzero(kept))]).normalised()
+    q = fit(rng, sample, warmup.groups(found, sample), gaussians, target.transform)
+    # A fitted component may suit the bulk better, but it leaves the rest to the Gaussians.
+    q = q._replace(weights=(q.weights + np.eye(len(q.weights))[-1]) / 2)
+
+    # The scouts move on before they judge q, which would flatter the places of its own Gaussians.
+    scouts = target.density(np.where(kept[:, None], u, others))
+    scouts = annealing.walk(rng, target, scouts, gaussians)
+    seen = Evaluations.empty(target.n).with_visits(scouts, ones, count / 4)
+    free = (move for move in warm.moves if not move.kernel.follows_q)
+    return check_jacobian(job.target, found, scouts.u), warm._replace(
+        q=q,
+        moves=[move._replace(kernel=move.kernel.adapt(target, q)) for move in free],
+        local=local,
+        seen=seen,
+        sample=(known := seen.sample().normalised()),
+        log_w=known.log_p - q.log_density(known.u),
+        chains=target.density(sample.resample(rng, job.chains)),
+        size=SETTINGS.sloppy_trials * len(local.u),
+        scouts=scouts.u,
+    )

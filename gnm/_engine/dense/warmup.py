@@ -14,7 +14,7 @@ import numpy as np
 from ..._approximation.approximation import Approximation
 from ..._approximation.fitting import fit
 from ..._approximation.sample import WeightedSample
-from ..._arrays.batch import concatenate, take
+from ..._arrays.batch import concatenate
 from ..._density.target import BATCH_SIZE, State, Target
 from ..._kernels.independence import Independence
 from ..._kernels.kernel import Trials, Walk
@@ -32,7 +32,7 @@ from ..._search.profiles import typical
 from ..._settings import SETTINGS
 from ..._types import Array
 from ..engine import Job
-from . import importance, sloppy
+from . import importance
 from .exploration import Move, explore, local_moves
 from .importance import Evaluations
 from .laplace import gaussians, laplace_component, local_gaussians
@@ -110,11 +110,6 @@ def adapt(
         found = ordered(job, with_copies(job.target, job.region, found))
         return found, begin(rng, job, found)
     seen, known = warm.seen.with_trials(rng, warm.q, trials), found
-    stays_poor = len(warm.seen.counts) >= SETTINGS.sloppy_rounds and is_poor(
-        job, found, warm, mixture_ess
-    )
-    if warm.scouts is not None or stays_poor:
-        return _adapt_sloppy(rng, job, found, warm, seen)
     shares = importance.shares(trials)
     outliers = [i for i in np.argsort(-shares)[:2] if shares[i] > SETTINGS.outlier_share]
     found = with_descents(job.target, job.region, found, trials.u[outliers])
@@ -141,7 +136,7 @@ def adapt(
     q = fit(
         rng,
         sample,
-        _groups(found, sample),
+        groups(found, sample),
         laplace_component(target, found, local),
         target.transform,
     )
@@ -153,66 +148,6 @@ def adapt(
     growing &= target.model.calls - warm.first_call < SETTINGS.growing_calls * warm.remaining
     remaining = math.inf if growing else warm.remaining
     return found, Warmup(q, moves, local, seen, *chains, size, warm.first_call, remaining)
-
-
-def is_poor(job: Job, found: Findings, warm: Warmup, mixture_ess: float) -> bool:
-    """Whether no move is any good so far, and scouts could be sent out.
-
-    Such a run must not sample yet, since it would not show what the approximation misses.
-    """
-    best = max(mixture_ess, *(move.ess_per_cost(job.target) for move in warm.moves))
-    return best < SETTINGS.sloppy_ess and sloppy.scout_count(job) > 0 and not found.improper.any()
-
-
-def needs_gaussians(job: Job, warm: Warmup, remaining: float) -> bool:
-    """Whether a sloppy run should go on: until its rounds have cost what sampling will."""
-    calls = job.target.model.calls
-    room = calls < 0.4 * job.max_calls and len(warm.local.u) < SETTINGS.most_local
-    return room and calls - warm.first_call < SETTINGS.sloppy_patience * max(
-        remaining, warm.remaining
-    )
-
-
-def _adapt_sloppy(
-    rng: np.random.Generator, job: Job, found: Findings, warm: Warmup, seen: Evaluations
-) -> tuple[Findings, Warmup]:
-    """Add local Gaussians where scouts and trials show q to be too low, and move the scouts.
-
-    No trials are kept, since weighing them against so many Gaussians would take too long.
-    """
-    sample, u, q = seen.sample(), warm.scouts, warm.q
-    if u is None:
-        found, u = sloppy.first_scouts(rng, job, found, sample)
-        warm = warm._replace(first_call=job.target.model.calls, remaining=math.inf)
-    target, count = found.shape(job.target), len(u)
-
-    def least_covered(u: Array, log_p: Array, count: int) -> Array:
-        return u[np.argsort(q.log_density(u) - log_p - rng.gumbel(size=len(u)))[:count]]
-
-    scouts, points = target.density(u), least_covered(sample.u, sample.log_p, count // 2)
-    own = u if warm.scouts is None else least_covered(u, scouts.log_p, count // 2)
-    spread = np.vstack([u, others := sample.resample(rng, count)])
-    local = _with_local(target, warm.local, np.vstack([own, points]), spread.mean(0), spread.std(0))
-    lost, gaussians = (
-        sloppy.lags(scouts, sample.weights @ sample.log_p),
-        laplace_component(target, found, local),
-    )
-    visited = WeightedSample(u, scouts.log_p, SETTINGS.scout_weight / count * ~lost, np.ones(count))
-    sample = concatenate([sample, take(visited, np.flatnonzero(~lost))]).normalised()
-    q = fit(rng, sample, _groups(found, sample), gaussians, target.transform)
-    # A fitted component may suit the bulk better, but it leaves the rest to the Gaussians.
-    q = q._replace(weights=(q.weights + np.eye(len(q.weights))[-1]) / 2)
-
-    # The scouts move on before they judge q, which would flatter the places of its own Gaussians.
-    scouts = sloppy.walk(rng, target, target.density(np.where(lost[:, None], others, u)), gaussians)
-    seen = Evaluations.empty(target.n).with_visits(scouts, np.ones(count), count / 4)
-    moves = [move for move in warm.moves if not move.kernel.follows_q]
-    return check_jacobian(job.target, found, scouts.u), Warmup(
-        *(q, [move._replace(kernel=move.kernel.adapt(target, q)) for move in moves], local),
-        *(seen, *_chains(rng, job, target, q, seen)[:2]),
-        target.density(sample.resample(rng, job.chains)),
-        *(SETTINGS.sloppy_trials * len(local.u), warm.first_call, warm.remaining, scouts.u),
-    )
 
 
 def _missed(sample: WeightedSample, q: Approximation) -> float:
@@ -242,10 +177,10 @@ def _where_too_low(
     log_w = sample.log_p - warm.q.log_density(sample.u)
     lack = np.exp(SETTINGS.renyi * np.fmin(log_w - np.median(log_w), 6))
     u = np.unique(sample._replace(weights=sample.weights * lack).resample(rng, int(count)), axis=0)
-    return _with_local(target, warm.local, u, centre, sd)
+    return with_local(target, warm.local, u, centre, sd)
 
 
-def _with_local(target: Target, local: Optima, u: Array, centre: Array, sd: Array) -> Optima:
+def with_local(target: Target, local: Optima, u: Array, centre: Array, sd: Array) -> Optima:
     every = concatenate([local_gaussians(target, u, centre, sd), local])
     return every.rows(np.arange(len(every.u))[: SETTINGS.most_local])
 
@@ -310,7 +245,7 @@ def _starts(
     return np.vstack(points)[: job.explorers]
 
 
-def _groups(found: Findings, sample: WeightedSample) -> Array:
+def groups(found: Findings, sample: WeightedSample) -> Array:
     labels = found.modes.labels(sample.u)
     masses = np.bincount(labels, sample.weights)
     heavy = [i for i in np.argsort(-masses)[:_OWN_COMPONENTS] if masses[i] > SETTINGS.mode_share]
