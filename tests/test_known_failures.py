@@ -3,7 +3,7 @@
 import pytest
 
 import gnm
-from benchmarks import calibration_noise, calibration_runs, combined, planets
+from benchmarks import calibration_noise, combined, planets, sloppy
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::gnm.ConvergenceWarning")]
 
@@ -16,15 +16,10 @@ def fails(reason):
     return pytest.mark.xfail(reason=reason, raises=AssertionError)
 
 
-@fails("the chains mix slowly where three exponentials can trade their heights and lifetimes")
-def test_three_exponentials_converge():
-    run = calibration_runs.run("three_lifetimes", 0, max_calls=100_000, vectorized=True)
-    assert run.post.converged
-
-
-@fails("the chains mix slowly over six rates whose prior spans ten decades")
-def test_the_ode_with_six_rates_converges():
-    assert calibration_runs.run("six_rates", 0, max_calls=100_000).post.converged
+@fails("too thin a web of sheets, or too many loose rates, for local Gaussians to cover")
+@pytest.mark.parametrize("name", ["bisubstrate"])
+def test_a_sloppy_model_converges(name):
+    assert sloppy.fit(name).converged
 
 
 @fails("the chains seldom visit a thin tail to high eccentricity")

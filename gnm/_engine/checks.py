@@ -159,7 +159,7 @@ def failed_calls(problem: Problem) -> list[Remark]:
 def at_edges(problem: Problem, rows: Array) -> list[Remark]:
     """The timescales and periods of the noise whose draws (N, columns) crowd a default's end."""
     found, parts = [], [problem, *(part.problem for part in problem.parts.values())]
-    limited = tuple(name for own in parts for name in own.term.likelihood.noise.times)
+    limited = tuple(name for own in parts for name in own.term.likelihood.noise.timescales)
     for row, draws in zip(problem.parameters.free, rows.T, strict=False):
         law = row.prior and row.prior.quantile and row.prior.quantile.distribution
         if row.chosen and isinstance(law, LogUniform) and row.name.startswith(limited):

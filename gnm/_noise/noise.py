@@ -60,7 +60,7 @@ class Noise:
 
     parameters: tuple[str, ...] = ()  # each group has its own
     shapes: Collection[str] = ()  # the parameters that do not set the noise's size
-    times: Collection[str] = ()  # those whose default range is what the data's times can resolve
+    timescales: Collection[str] = ()  # those whose default range is what the data can resolve
     may_be_zero: ClassVar[Collection[str]] = ()  # the parameters that can be fixed at zero
     positive: ClassVar[bool] = True  # whether its parameters are
     signed: Collection[str] = ()  # but for these

@@ -153,7 +153,7 @@ class ProcessLikelihood(Scored):
     def starts(self, f: Array) -> Array:
         """The best few of many timescales, or of the periods at which the residuals have power."""
         noise, errors, theta = self.noise, self.y - f[0], super().start(f)
-        name = next((k for k in noise.times if k in noise.parameters), None)
+        name = next((k for k in noise.timescales if k in noise.parameters), None)
         if name is None or noise.is_custom or not len(columns := self._columns(name)):
             return theta[None]
         lengths = np.geomspace(2 * noise.gap, noise.span, _LENGTHS)
@@ -215,8 +215,8 @@ class Process(Normal):
         self.suggested = {a.name: a.default for a in own if a.default is not a.empty}
         self.arguments = [a.name for a in own]
         self.parameters = (*self.arguments, *["noise"] * (not has_sigma))
-        self.times = ("gp_timescale", "gp_period")
-        self.shapes = (*self.times, "gp_quality")
+        self.timescales = ("gp_timescale", "gp_period")
+        self.shapes = (*self.timescales, "gp_quality")
         self.signed = self.arguments if self.is_custom else ()
         kind = "the given kernel" if self.is_custom else f"the {given.kernel} kernel"
         self.text = f"white, plus a Gaussian process with {kind}"
@@ -282,7 +282,7 @@ class Process(Normal):
     def unit(self, name: str, of_y: Any) -> Any:
         if name in self.signed:
             return None
-        if name in self.times:
+        if name in self.timescales:
             return "s" if are_dates(self.given.times) else unit_of(self.given.times)
         return "" if name == "gp_quality" else of_y
 

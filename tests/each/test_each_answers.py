@@ -28,10 +28,15 @@ def line(t, a, b):
     return a + b * t
 
 
+def forbid_the_slow_path(patch):
+    assert gnm.fit_each  # its module keeps the true function, for the notes on one curve
+    patch.setattr(chunk, "fit_one", lambda *_: pytest.fail("a fit took the slow path"))
+
+
 @pytest.fixture
 def fast_path(monkeypatch):
     """No fit may go to the ordinary engine."""
-    monkeypatch.setattr(chunk, "fit_one", lambda *_: pytest.fail("a fit took the slow path"))
+    forbid_the_slow_path(monkeypatch)
 
 
 def z_of_a_line():
@@ -117,7 +122,7 @@ def assert_agrees(fits, index):
 def test_each_option_agrees_with_fit(name, monkeypatch):
     y, options = CASES[name]
     with monkeypatch.context() as patch:
-        patch.setattr(chunk, "fit", lambda **_: pytest.fail("a fit took the slow path"))
+        forbid_the_slow_path(patch)
         fits = gnm.fit_each(decay, T, y, **{"bounds": BOUNDS, "ess": 1000, "seed": 1} | options)
     assert (fits.status == "converged").all()
     with warnings.catch_warnings():
@@ -177,6 +182,13 @@ def test_each_status_and_that_no_pixel_spoils_another():
     assert ", ".join(fits.status) == expected and len(caught) == 1
     assert np.isnan(fits.mean[[1, 2, 4]]).all() and "3 no data" in str(fits)
     assert (abs(fits["k"] - 0.7) < 4 * fits.std[:, 1])[[0, 6]].all()
+
+
+def test_a_pixel_with_no_signal_is_only_a_limit_within_bounds_too():
+    y = RNG(0).normal(decay(T, np.array([[30.0], [0.0]]), 0.7), 1)
+    with pytest.warns(UserWarning, match=r"Only a limit: 1 of 2, the first at \[1\]"):
+        fits = gnm.fit_each(decay, T, y, sigma=1, bounds=([0, 0], [100, 5]), seed=1)
+    assert fits.converged.all()
 
 
 def test_a_pixel_with_impossible_data_is_named():

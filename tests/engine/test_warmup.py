@@ -27,6 +27,7 @@ from gnm._kernels.independence import Independence
 from gnm._kernels.kernel import Trials
 from gnm._model.functions import ResidualFunction
 from gnm._model.model import Model
+from gnm._settings import SETTINGS
 
 
 @pytest.fixture(autouse=True)
@@ -146,8 +147,9 @@ def test_a_local_gaussian_ends_where_the_ridge_bends():
     target, u = CASES["banana"].target(), np.array([[0.0, 0.1]])
     local = laplace.local_gaussians(target, u, np.ones(2), np.full(2, 10.0))
     along, across = local.curvature.sd[0]
-    assert across == pytest.approx(0.3, rel=0.05) and along == pytest.approx(0.46, rel=0.05)
-    assert abs(local.u[0, 1]) < 0.03
+    assert across == pytest.approx(0.3, rel=0.05)
+    assert along == pytest.approx(np.sqrt(0.3 * SETTINGS.straight), rel=0.05)
+    assert 0 < local.u[0, 1] < 0.05  # most of the way to the ridge
 
 
 def test_exploring_finds_what_the_approximation_lacks_and_tunes_the_moves(rng):

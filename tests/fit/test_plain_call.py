@@ -137,7 +137,7 @@ def test_flat_refuses_an_improper_posterior_and_the_evidence_needs_a_prior():
 
 def test_a_checkpoint_keeps_its_prior(tmp_path):
     path, whole = tmp_path / "a.gnm", unsaturated()[0]
-    assert not unsaturated(checkpoint=path, max_calls=whole.call_count - 900)[0].converged
+    assert not unsaturated(checkpoint=path, max_calls=whole.call_count * 2 // 3)[0].converged
     with pytest.raises(ValueError, match='differs in its prior \\("flat"'):
         unsaturated(checkpoint=path, prior="flat")
     post = unsaturated(checkpoint=path)[0]

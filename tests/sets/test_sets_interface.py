@@ -176,3 +176,18 @@ def test_a_set_that_raises_does_not_stop_the_others():
 @pytest.mark.slow
 def test_workers_give_the_same_draws():
     np.testing.assert_array_equal(fit(workers=2).draws, fitted().draws)
+
+
+def test_sets_with_the_same_x_share_the_calls_of_a_vectorised_model():
+    t, rows = np.linspace(0, 2, 8), []
+
+    def line(t, slope, offset):
+        rows.append(len(slope))
+        return slope * t + offset
+
+    y, by = np.random.default_rng(0).normal(np.tile(t, 30), 0.1), np.repeat(np.arange(30), 8)
+    post = gnm.fit(
+        line, np.tile(t, 30), y, by=by, local=["offset"], vectorized=True, ess=200, seed=1
+    )
+    assert post.converged and np.median(rows) >= 30
+    assert abs(post["slope"].mean() - 1) < 4 * post["slope"].std()
