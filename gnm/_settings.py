@@ -248,6 +248,8 @@ class Settings:
     sloppy_rounds: int = 3
     fewest_sloppy: int = 5
     most_sloppy: int = 30
+    # A local move with this ESS per call needs no such help.
+    sloppy_local_ess: float = 0.012
     # The scouts for each parameter, and in all. Annealing them may take this share of the calls.
     scouts: int = 14
     most_scouts: int = 200
@@ -262,7 +264,7 @@ class Settings:
     # which is too little, or until this share of the calls is spent.
     sloppy_patience: float = 2.0
     sloppy_calls: float = 0.4
-    # The local move's least share, since only it leads out of the gaps between the Gaussians.
+    # Each move's least share. Only the local one leads out of the gaps between the Gaussians.
     sloppy_share: float = 0.3
 
     # Sampling and the verdict

@@ -171,7 +171,7 @@ def jacobian(on):
     assert bool(jac.points) != on.has_said(Code.UNUSED_JACOBIAN)
 
 
-@row("UNUSED_JACOBIAN", Cell(note="Converged"), SLOW, SLOW)
+@row("UNUSED_JACOBIAN", Cell(note="Converged"), Cell(note="Converged"), SLOW)
 def jacobian_with_no_use(on):
     on.fit(jac=slopes)
 
@@ -179,7 +179,7 @@ def jacobian_with_no_use(on):
 @row(
     "jac WRONG_JACOBIAN",
     WORKS,
-    UNUSED._replace(slow=True),
+    SLOW,
     UNUSED._replace(slow=True),
     mixed=UNUSED._replace(slow=True),
 )

@@ -137,11 +137,11 @@ def test_plots_exports_and_files(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("share", [0.02, 0.2, 0.7])
 def test_a_checkpoint_resumes_to_the_same_draws(share, tmp_path):
-    left = int(share * 20 * fitted().call_count / 8)
+    left = int(share * 20 * fitted().call_count)
 
     def stopping(x, offset, slope):
         nonlocal left
-        if not (left := left - 1):
+        if (left := left - len(slope)) < 0:
             raise KeyboardInterrupt
         return line(x, offset, slope)
 

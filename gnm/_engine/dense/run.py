@@ -118,7 +118,7 @@ class DenseEngine(SamplingEngine):
         walk, mixture_ess = warmup.draw(self.rng, target, warm, job.ess)
         assert walk.trials is not None
         if warm.scouts is not None:  # one heavy trial can make the prediction far too low
-            mixture_ess = max(mixture_ess, *(1.5 * m.ess_per_cost(target) for m in warm.moves))
+            mixture_ess = max(mixture_ess, walk.acceptance / 10)
         mixture, least = Move(Independence(warm.q), mixture_ess), _least_shares(found, warm)
         cycle = sampling.choose_cycle(target, mixture, warm.moves, least)
         remaining, spent = job.ess * cycle.calls / cycle.ess, target.model.calls - warm.first_call
@@ -247,7 +247,7 @@ class DenseEngine(SamplingEngine):
 def _least_shares(found: Findings, warm: Warmup) -> list[float]:
     """Of the cost of sampling, for the mixture move and for the local one."""
     if warm.scouts is not None:
-        return [1 - SETTINGS.sloppy_share, SETTINGS.sloppy_share]
+        return [SETTINGS.sloppy_share] * 2
     several = found.modes.parents.any()
     return [
         SETTINGS.crossing_share if several else SETTINGS.least_mixture_share,
