@@ -38,6 +38,8 @@ def plot_maps(maps: dict[str, tuple[Array, Array]], status: Array, dims: list[st
     axes[0, 2].yaxis.set_visible(status.ndim == 2)
     for panel in axes[1:, 2]:
         panel.set_axis_off()
+    if dims[0].startswith("dim_"):  # an array's axes have no names
+        dims = ["row", "column"] if status.ndim == 2 else ["fit"]
     for panel in axes.flat:
         panel.set_xlabel(dims[-1], **PLAIN)
         panel.set_ylabel(dims[0] if status.ndim == 2 else "", **PLAIN)

@@ -109,7 +109,10 @@ def _round(
         parts = [(0.25, laplace), (0.25, broad), (0.5, proposal.at_optima(fits.ridge))]
     # The first fitted proposal has only the first round's trials to learn from.
     share = 0.4 if fits.witnesses.shape[2] <= _WITNESSES else 0.7
-    order, failed = np.argsort(np.count_nonzero(laplace.weights, axis=1), kind="stable"), []
+    order, failed = (
+        np.argsort(np.count_nonzero(laplace.weights, axis=1), kind="stable"),
+        list[tuple[Array, ...]](),
+    )
     for batch in np.array_split(order, -(-len(order) * count // max(_BATCH, count))):
         trials, most = None, SETTINGS.each_batches
         for done in range(1, most + 1):

@@ -203,17 +203,19 @@ class Posterior:
     def __contains__(self, name: object) -> bool:
         return name in [*export.variables(self._record), *self.fixed]
 
-    def interval(self, level: float = 0.95) -> Array:
+    def interval(self, level: float = 0.95, name: str | None = None) -> Array:
         """Central credible intervals.
 
         Parameters
         ----------
         level : float
             The probability inside each interval, between 0 and 1.
+        name : str, optional
+            One name that ``post[name]`` knows. By default, all the parameters of the model.
 
         Returns
         -------
-        ndarray, (2, n)
+        ndarray, (2, n), or (2, ...) for a name
             The lower ends, then the upper ends.
 
         Examples
@@ -223,7 +225,12 @@ class Posterior:
         >>> low, high = post.interval(0.95)
         >>> low.round(1), high.round(1)
         (array([1.9]), array([2.1]))
+        >>> post.interval(0.95, "a").round(1)
+        array([1.9, 2.1])
         """
+        if name is not None:
+            statistics.need_draws(self._record.draws, "interval")
+            return np.quantile(self[name], statistics.tails(level), axis=0)
         return statistics.quantiles(self._record.draws, statistics.tails(level))
 
     def select_mode(self, number: int) -> Posterior:

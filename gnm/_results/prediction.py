@@ -9,7 +9,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -27,15 +27,15 @@ _BATCH = 2**18  # values that are computed or sorted together
 _MOST_DRAWS, _FEWEST_DRAWS = 2000, 200
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Prediction:
     """The curve at `x`, with two bands of probability `level`. See `Posterior.predict`."""
 
-    x: Any = field(repr=False)
+    x: Any
     level: float
     median: Array
     curve_band: Array  # (2, ...) where the true curve lies
-    _observation_band: Array | str = field(repr=False)  # or the reason why there is none
+    _observation_band: Array | str  # or the reason why there is none
 
     @property
     def observation_band(self) -> Array:
@@ -43,6 +43,11 @@ class Prediction:
         if isinstance(self._observation_band, str):
             raise ValueError(self._observation_band)
         return self._observation_band
+
+    def __repr__(self) -> str:
+        shown = {"level": self.level, "median": self.median, "curve_band": self.curve_band}
+        shown["observation_band"] = self._observation_band
+        return f"Prediction({', '.join(f'{name}={value!r}' for name, value in shown.items())})"
 
 
 def predict(

@@ -39,6 +39,14 @@ class Modes(NamedTuple):
         spread = np.log1p(self.optima.distances(u) ** 2 / 10) * (10 + u.shape[1]) / 2
         return self.parents[(self.optima.log_p[:, None] - spread).argmax(axis=0)]
 
+    def joined(self, starts: Array, ends: Array) -> Modes:
+        """With no border between two modes that a walk of short steps has crossed."""
+        parents = self.parents.copy()
+        for pair in zip(self.labels(starts), self.labels(ends), strict=True):
+            heavier, lighter = sorted(parents[list(pair)])
+            parents[parents == lighter] = heavier
+        return self._replace(parents=parents)
+
     def shares(self) -> Array:
         """Each mode's share of the Laplace mass; zero for an optimum that is part of another."""
         mass = np.exp(self.optima.log_mass - self.optima.log_mass.max())

@@ -109,9 +109,7 @@ def in_order(target: Target, region: Region, found: Findings) -> Findings:
     if not joined or found.ordering is not None or len(shaped.transform.soft) or target.n < 6:
         return found
     probes, known = region.draw(np.random.default_rng(0), 8, 1), concatenate([optima, found.tails])
-    if (
-        ordering := find_ordering(shaped, probes, known, region.start, found.scales.linear)
-    ) is None:
+    if (ordering := find_ordering(shaped, probes, known, region.start)) is None:
         return found
     known = ordering.sorted_optima(known)
     count, modes = len(optima.u), found.modes

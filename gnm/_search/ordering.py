@@ -58,13 +58,11 @@ def swaps(n: int, pairs: list[tuple[int, int]], count: int) -> Array:
     return np.array(found, int).reshape(-1, n)
 
 
-def find_ordering(
-    target: Target, probes: Array, known: Optima, start: Array, linear: Array
-) -> Ordering | None:
+def find_ordering(target: Target, probes: Array, known: Optima, start: Array) -> Ordering | None:
     """From the swaps of two or three pairs that keep the density at points from the prior.
 
     The terms are ordered as in `start`, by the parameter that tells them apart best at the `known`
-    points. It is not a `linear` one: when a height vanishes, its term may go anywhere.
+    points. It is not a linear one: when a height vanishes, its term may go anywhere.
     """
     (low, high), n, state = target.transform.hard_bounds, target.n, target.density(probes)
     probes, levels = probes[state.log_p > -np.inf][:6], state.log_p[state.log_p > -np.inf][:6]
@@ -92,7 +90,7 @@ def find_ordering(
     def separation(columns: list[int]) -> tuple[bool, float]:
         values, sd = np.sort(known.u[:, columns], axis=1), known.curvature.sd[0, columns]
         gap = np.ptp(values.mean(axis=0)) / (values.std(axis=0).sum() + sd.min())
-        return not linear[columns].any(), float(gap)
+        return not _is_linear(target, probes[:2], columns[0]), float(gap)
 
     orbits = sorted({tuple(sorted(set(column))) for column in zip(*images, strict=True)})
     columns = max((list(own) for own in orbits if len(own) > 1), key=separation)
@@ -100,3 +98,12 @@ def find_ordering(
     key[:] = 1e-9 * np.arange(n) * np.minimum(sd[columns[0]] / sd, 1e6)  # settles any tie
     key[columns] = 1 + np.argsort(np.argsort(start[columns], kind="stable"))
     return Ordering(np.array(images), key)
+
+
+def _is_linear(target: Target, probes: Array, j: int) -> bool:
+    """In x, whatever map its prior has."""
+    x, other = target.to_x(probes)
+    points = np.tile(x, (3, 1))
+    points[:, j] = np.linspace(x[j], other[j], 3)
+    near, middle, far = target.model.evaluate(points, False).f
+    return bool(np.linalg.norm(near + far - 2 * middle) < 1e-4 * np.linalg.norm(far - near))

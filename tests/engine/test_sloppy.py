@@ -66,6 +66,14 @@ def test_ordered_terms_have_the_law_of_sorted_exact_draws():
     assert abs(value + np.log(6) - whole) < normal_limit(1) * np.hypot(error, 0.02)
 
 
+def test_terms_are_not_ordered_by_a_height_that_has_a_prior():
+    y, prior = RNG(0).normal(decays(T, 1, 0.3, 1, 1, 1, 2), 1), stats.expon()
+    options = {"prior": dict.fromkeys(["a1", "a2", "a3"], prior), "vectorized": True, "ess": 200}
+    bounds = dict.fromkeys(["k1", "k2", "k3"], (0, 3))
+    post = gnm.fit(decays, T, y, sigma=1, bounds=bounds, seed=1, **options)
+    assert "in the order k" in " ".join(str(post).split())
+
+
 def test_terms_with_other_priors_have_no_order():
     y, bounds = RNG(0).normal(decays(T, 1, 0.3, 1, 1, 1, 2), 1), (0, [3, 3, 3, 3, 3, 4])
     post = gnm.fit(decays, T, y, sigma=1, bounds=bounds, vectorized=True, ess=400, seed=1)
@@ -105,7 +113,7 @@ def test_a_sloppy_run_is_exact_and_resumes(engines, tmp_path):
     options |= {"fun": lambda x: np.hstack([two_sheets(x), two_sheets(x[:, 4:])])}
     gnm.fit_residuals(x0=np.zeros(8), ess=400, **options)
     post = gnm.fit_residuals(x0=np.zeros(8), ess=3000, **options)
-    assert post.converged and engines[-1].stage.warm.scouts is not None
+    assert post.converged and engines[-1].stage.warm.scouts is not None and len(post.modes) == 1
     first = np.abs(post.draws[..., 0] - 1) < np.abs(post.draws[..., 1] - 1)
     assert abs(z_of_mean(first, 0.5)) < normal_limit(2)
     assert abs(z_of_mean(post.draws[..., 2] ** 2, 3)) < normal_limit(2)

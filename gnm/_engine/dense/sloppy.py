@@ -60,16 +60,18 @@ def adapt(
     target, count = found.shape(job.target), len(u)
     scouts, others = target.density(u), sample.resample(rng, count)
 
-    def least_covered(u: Array, log_p: Array) -> Array:
+    def least_covered(u: Array, log_p: Array, most: int) -> Array:
         lack = log_p - warm.q.log_density(u) + rng.gumbel(size=len(u))
-        return u[np.argsort(-lack)[: count // 2]]
+        return u[np.argsort(-lack)[:most]]
 
-    own = u if warm.scouts is None else least_covered(u, scouts.log_p)
-    points, spread = np.vstack([own, least_covered(sample.u, sample.log_p)]), np.vstack([u, others])
+    own = u if warm.scouts is None else least_covered(u, scouts.log_p, count // 2)
+    wanted = max(count // 2, int(SETTINGS.local_growth * len(warm.local.u)))
+    points = np.vstack([own, least_covered(sample.u, sample.log_p, wanted)])
+    spread = np.vstack([u, others])
     local = warmup.with_local(target, warm.local, points, spread.mean(axis=0), spread.std(axis=0))
     gaussians = laplace_component(target, found, local)
 
-    kept = ~annealing.lags(scouts, sample.weights @ sample.log_p)
+    kept = ~annealing.lags(scouts, float(sample.weights @ sample.log_p))
     ones = np.ones(count)
     visited = WeightedSample(u, scouts.log_p, SETTINGS.scout_weight / count * ones, ones)
     sample = concatenate([sample, take(visited, np.flatnonzero(kept))]).normalised()
@@ -78,8 +80,9 @@ def adapt(
     q = q._replace(weights=(q.weights + np.eye(len(q.weights))[-1]) / 2)
 
     # The scouts move on before they judge q, which would flatter the places of its own Gaussians.
-    scouts = target.density(np.where(kept[:, None], u, others))
-    scouts = annealing.walk(rng, target, scouts, gaussians)
+    before = target.density(np.where(kept[:, None], u, others))
+    scouts = annealing.walk(rng, target, before, gaussians)
+    found = found._replace(modes=found.modes.joined(before.u, scouts.u))
     seen = Evaluations.empty(target.n).with_visits(scouts, ones, count / 4)
     free = (move for move in warm.moves if not move.kernel.follows_q)
     return check_jacobian(job.target, found, scouts.u), warm._replace(
