@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays.linalg import diagonal, log_sum_exp
+from .._arrays.linalg import diagonal, inverse, log_sum_exp
 from .._settings import SETTINGS
 from .._types import Array
 
@@ -111,7 +111,7 @@ class StudentMixture(_Terms):
 
 def student_mixture(weights: Array, means: Array, roots: Array, dof: Array) -> StudentMixture:
     """`roots` must be triangular."""
-    return StudentMixture(weights / weights.sum(), means, roots, np.linalg.inv(roots), dof)
+    return StudentMixture(weights / weights.sum(), means, roots, inverse(roots), dof)
 
 
 def standard(n: int, dof: float, scale: float = 1.0) -> StudentMixture:

@@ -58,7 +58,13 @@ def solve(A: Array, b: Array) -> Array:
 
 
 def inverse(A: Array) -> Array:
-    """With NaN for each singular A."""
+    """With NaN for each singular A. A large upper triangle is quicker by halves."""
+    half = A.shape[1] // 2
+    if half > 32 and not A[:, half:, :half].any():
+        first, second = inverse(A[:, :half, :half]), inverse(A[:, half:, half:])
+        return np.block(
+            [[first, -first @ A[:, :half, half:] @ second], [A[:, half:, :half], second]]
+        )
     try:
         return np.linalg.inv(A)
     except np.linalg.LinAlgError:

@@ -12,10 +12,10 @@ from .._arrays.batch import contiguous
 from .._density.set_target import SetState
 from .._settings import SETTINGS
 from .._types import Array
-from .blocks.search import SetFindings
 from .engine import BestFit, SamplingEngine, even
 from .outcomes import Code, Judgement, Status, Test, point, remark
 from .record import MoveUse
+from .set_findings import SetFindings
 from .tuning import Tally, ess_per_draw
 
 _TURN_SIZE = 2**21  # numbers in the points of one unit

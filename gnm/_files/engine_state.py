@@ -22,12 +22,12 @@ from .._density.flat_top import FlatTop
 from .._density.mixed_curvature import MixedQuadratic
 from .._density.set_target import SetState
 from .._density.target import State
-from .._engine.blocks.search import SetFindings
 from .._engine.dense.exploration import Move
 from .._engine.dense.importance import Evaluations, Points
 from .._engine.dense.run import Stage
 from .._engine.dense.sampling import Cycle, Sampling
 from .._engine.dense.warmup import Warmup
+from .._engine.set_findings import SetFindings
 from .._engine.sweeping import SetSampling, SetStage, SetWarmup
 from .._engine.tuning import Tally
 from .._kernels.collapsed import Collapsed

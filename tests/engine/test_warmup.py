@@ -11,7 +11,7 @@ from gnm._approximation.approximation import Approximation, Component
 from gnm._approximation.fitting import fit
 from gnm._approximation.sample import WeightedSample, thin
 from gnm._approximation.student import standard
-from gnm._arrays import diagnostics
+from gnm._arrays import diagnostics, linalg
 from gnm._density.gaussian_prior import gaussian_prior
 from gnm._density.target import State, Target
 from gnm._density.transform import Transform
@@ -250,3 +250,8 @@ def test_a_trial_of_outlying_weight_fails_though_the_chains_pass(monkeypatch):
     with pytest.warns(gnm.ConvergenceWarning, match="^Not converged. The trials seldom reach"):
         post = gnm.fit_residuals(lambda x: x, [1.0], max_calls=8000, seed=0)
     assert post.ess[0] > 2000 and post.rhat[0] < 1.01
+
+
+def test_a_large_triangle_is_inverted_by_halves(rng):
+    R = np.triu(rng.normal(size=(2, 150, 150))) + 20 * np.eye(150)
+    np.testing.assert_allclose(linalg.inverse(R) @ R, [np.eye(150)] * 2, atol=1e-12)

@@ -18,11 +18,12 @@ from ..._types import Array
 from ..engine import Job
 from ..mode_weights import weigh_modes
 from ..outcomes import Judgement
+from ..set_findings import SetFindings
 from ..sweeping import SweepEngine
 from ..tuning import Tally
 from . import warmup
 from .evidence import NestedImportance
-from .search import SetFindings, search_sets
+from .search import search_sets
 
 
 class BlockEngine(SweepEngine):

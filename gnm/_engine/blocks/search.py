@@ -7,15 +7,12 @@ set is screened in the same calls, each from points of its own and from the fits
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._arrays.batch import concatenate
 from ..._arrays.linalg import root_mean_square
 from ..._data.overview import Overview
-from ..._density.block_curvature import Quadratic
-from ..._density.flat_top import FlatTop
 from ..._density.set_target import SetTarget
 from ..._density.target import Target
 from ..._model.functions import Output
@@ -24,44 +21,18 @@ from ..._noise.likelihood import IntegratedScales, Likelihood
 from ..._problem.region import Region
 from ..._search import best_fit
 from ..._search.copies import find_periods
-from ..._search.goodness import Goodness, goodness_of, residuals_at
+from ..._search.goodness import goodness_of, residuals_at
 from ..._search.optimiser import ROUGH, Scales, descend
 from ..._search.screening import screen
-from ..._search.symptoms import Symptoms, symptoms_of
+from ..._search.symptoms import symptoms_of
 from ..._settings import SETTINGS
 from ..._types import Array
+from ..set_findings import SetFindings
 from .default_prior import set_prior
 from .modes import SetModes
 from .optimiser import SetOptimiser, marginal_sds, within_priors
 from .rivals import believing_one_group, population_modes
 from .slopes import Slopes, wrong_columns
-
-
-class SetFindings(NamedTuple):
-    centre: Array  # (n,) of the ranges of the periodic parameters
-    bound_scale: Array  # (n,)
-    u: Array  # the best fit
-    quadratic: Any  # a `Quadratic` or a `MixedQuadratic`
-    steps: Array
-    sizes: Array
-    others: Array  # (K, S, L) the further modes of each set; NaN where it has fewer
-    rival: Array | None  # (n,) in x, a mode of a set that matters, and that there was no room for
-    improper: Array  # (n,)
-    best: Array  # (n,) in x
-    goodness: Goodness
-    symptoms: Symptoms
-    sds: Array | None  # of u
-    copy: Array | None  # (n,) in x, a copy of the fit that is not sampled
-    rounding: float  # of the residuals, in noise sds
-    top: FlatTop | None  # of the default prior
-    rivals: list[Quadratic]  # at the further modes of the shared parameters
-    log_masses: Array | None  # of those, beside that of u
-    shared_searched: bool
-    periods: Array | None  # (n,) that the user has not declared; zero for none
-    wrong: Array | None = None  # (n,) the columns of the user's Jacobian that are wrong
-
-    def shape(self, target: Any) -> Any:
-        return target.with_transform(self.centre, self.bound_scale, self.top)
 
 
 @dataclass(frozen=True)

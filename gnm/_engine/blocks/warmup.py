@@ -14,8 +14,8 @@ from ..._kernels.collapsed import Collapsed
 from ..._kernels.sweep import Rivals, Sweep, move_populations
 from ..._settings import SETTINGS
 from ..._types import Array
+from ..set_findings import SetFindings
 from ..tuning import Tally, ess_per_draw, tuned
-from .search import SetFindings
 from .slopes import average, linearise
 
 

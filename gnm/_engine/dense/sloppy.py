@@ -22,7 +22,7 @@ from ..._types import Array
 from ..engine import Job
 from . import annealing, warmup
 from .importance import Evaluations
-from .laplace import laplace_component
+from .laplace import laplace_component, local_gaussians
 from .warmup import Warmup
 
 
@@ -46,7 +46,9 @@ def applies(job: Job, found: Findings, warm: Warmup, mixture_ess: float) -> bool
 def pays(job: Job, warm: Warmup, remaining: float) -> bool:
     """Whether to go on, where sampling would take `remaining` calls."""
     calls, most = job.target.model.calls, SETTINGS.sloppy_patience * max(remaining, warm.remaining)
-    room = calls < SETTINGS.sloppy_calls * job.max_calls and len(warm.local.u) < SETTINGS.most_local
+    room = (
+        calls < SETTINGS.sloppy_calls * job.max_calls and len(warm.local.u) < SETTINGS.sloppy_local
+    )
     return room and calls - warm.first_call < most
 
 
@@ -68,7 +70,8 @@ def adapt(
     wanted = max(count // 2, int(SETTINGS.local_growth * len(warm.local.u)))
     points = np.vstack([own, least_covered(sample.u, sample.log_p, wanted)])
     spread = np.vstack([u, others])
-    local = warmup.with_local(target, warm.local, points, spread.mean(axis=0), spread.std(axis=0))
+    new = local_gaussians(target, points, spread.mean(axis=0), spread.std(axis=0))
+    local = concatenate([new, warm.local])
     gaussians = laplace_component(target, found, local)
 
     kept = ~annealing.lags(scouts, float(sample.weights @ sample.log_p))

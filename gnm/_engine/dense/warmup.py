@@ -131,7 +131,7 @@ def adapt(
     if (poor or len(unreached)) and not found.improper.any():
         starts, calls = _starts(rng, job, found, seen, unreached), warm.size
         moves, seen = explore(rng, target, warm.q, moves, seen, starts, mixture_ess, calls)
-        local = _where_too_low(rng, target, warm, seen.sample())
+        local = _with_local(rng, target, warm, seen.sample())
     sample = seen.sample().tempered(SETTINGS.tempering, SETTINGS.slight_share)
     q = fit(
         rng,
@@ -158,14 +158,14 @@ def _missed(sample: WeightedSample, q: Approximation) -> float:
     return float(sample.weights @ (log_w > median + np.log(SETTINGS.missed_ratio)))
 
 
-def _where_too_low(
+def _with_local(
     rng: np.random.Generator, target: Target, warm: Warmup, sample: WeightedSample
 ) -> Optima:
     """The local Gaussians, with new ones where the approximation is too low."""
     n, sample = target.n, sample.tempered(SETTINGS.tempering, SETTINGS.slight_share)
     count = min(
         SETTINGS.local_calls * warm.size / (2 * n + 1),
-        SETTINGS.round_local,
+        SETTINGS.most_local / 3,
         BATCH_SIZE / (target.m * n),
     )
     if n > SETTINGS.most_to_bend or count < 1:
@@ -177,11 +177,7 @@ def _where_too_low(
     log_w = sample.log_p - warm.q.log_density(sample.u)
     lack = np.exp(SETTINGS.renyi * np.fmin(log_w - np.median(log_w), 6))
     u = np.unique(sample._replace(weights=sample.weights * lack).resample(rng, int(count)), axis=0)
-    return with_local(target, warm.local, u, centre, sd)
-
-
-def with_local(target: Target, local: Optima, u: Array, centre: Array, sd: Array) -> Optima:
-    every = concatenate([local_gaussians(target, u, centre, sd), local])
+    every = concatenate([local_gaussians(target, u, centre, sd), warm.local])
     return every.rows(np.arange(len(every.u))[: SETTINGS.most_local])
 
 

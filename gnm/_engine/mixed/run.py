@@ -21,8 +21,8 @@ from ..._problem.options import Options
 from ..._problem.problem import Problem
 from ..._settings import SETTINGS
 from ..._types import Array
-from ..blocks.search import SetFindings
 from ..engine import Job
+from ..set_findings import SetFindings
 from ..sweeping import SweepEngine
 from ..tuning import Tally, ess_per_draw, tuned
 from .evidence import MixedImportance

@@ -31,8 +31,8 @@ from ..._search.symptoms import symptoms_of
 from ..._settings import SETTINGS
 from ..._types import Array
 from ..blocks.rivals import DISBELIEF
-from ..blocks.search import SetFindings
 from ..engine import Job
+from ..set_findings import SetFindings
 from .optimiser import MixedOptimiser
 from .slopes import shifts_of
 
