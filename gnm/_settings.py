@@ -248,8 +248,8 @@ class Settings:
     sloppy_rounds: int = 3
     fewest_sloppy: int = 5
     most_sloppy: int = 30
-    # A local move with this ESS per call needs no such help.
-    sloppy_local_ess: float = 0.012
+    # A local move with this ESS per step, and per call, needs no such help.
+    good_local_ess: tuple[float, float] = (0.05, 0.004)
     # The scouts for each parameter, and in all. Annealing them may take this share of the calls.
     scouts: int = 14
     most_scouts: int = 200

@@ -32,7 +32,8 @@ def is_poor(job: Job, found: Findings, warm: Warmup, mixture_ess: float) -> bool
     Such a run must not sample yet, since it would not show what the approximation misses.
     """
     free = (move for move in warm.moves if not move.kernel.follows_q)
-    poor = not any(move.ess / move.calls > SETTINGS.sloppy_local_ess for move in free)
+    step, call = SETTINGS.good_local_ess
+    poor = not any(move.ess > max(step, call * move.calls) for move in free)
     poor &= mixture_ess < SETTINGS.sloppy_ess
     return poor and annealing.count(job) > 0 and not found.improper.any()
 
