@@ -74,7 +74,10 @@ class Table(Columns):
         ordered = weights.ravel()[order + k * np.arange(fits)[:, None, None]]
         offsets = np.arange(fits * outputs).reshape(fits, outputs, 1)
         ends = (ordered.cumsum(axis=2) + offsets).ravel()
-        places = order.ravel()[np.searchsorted(ends, PROBABILITIES + offsets)]
+        # Between its quantiles, a sample of N draws holds N / (N + 1) of what they name.
+        stretch = 1 + np.square(weights).sum(axis=1)[:, None, None]
+        levels = (0.5 + (PROBABILITIES - 0.5) * stretch).clip(1e-6, 1 - 1e-6)
+        places = order.ravel()[np.searchsorted(ends, levels + offsets)]
         self.quantiles[rows] = np.take_along_axis(values, places, axis=2)
 
     def fills_bounds(self) -> Array:
