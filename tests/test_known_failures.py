@@ -17,7 +17,7 @@ def fails(reason):
 
 
 @fails("too thin a web of sheets, or too many loose rates, for local Gaussians to cover")
-@pytest.mark.parametrize("name", ["bisubstrate"])
+@pytest.mark.parametrize("name", ["bisubstrate", "photocycle", "ladder", "compartments"])
 def test_a_sloppy_model_converges(name):
     assert sloppy.fit(name).converged
 
@@ -35,11 +35,17 @@ def test_a_likelihood_function_with_a_kink_converges():
 
 
 TAIL = pytest.mark.xfail(reason="the sweep reaches the far tail of a shared parameter only by luck")
+SHORT = pytest.mark.xfail(reason="one seed in about 20 cuts a heavy tail a little short")
 
 
 @pytest.mark.parametrize(
     "index",
-    [pytest.param(15, marks=TAIL), pytest.param(123, marks=TAIL), 151],
+    [
+        pytest.param(15, marks=TAIL),
+        pytest.param(123, marks=TAIL),
+        pytest.param(109, marks=SHORT),
+        151,
+    ],
 )
 def test_a_combined_problem_is_not_wrong(index):
     assert not combined.record(index, max_calls=60_000).get("wrong")
