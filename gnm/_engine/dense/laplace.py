@@ -75,7 +75,7 @@ def laplace_component(target: Target, found: Findings, local: Optima) -> Compone
 def local_gaussians(target: Target, u: Array, centre: Array, sd: Array) -> Optima:
     """The Gaussian at each point u, no longer than the posterior's `sd` or than it is straight."""
     linear, (k, n) = target.linearise(u), u.shape
-    F, G = linear.weighted()
+    (F, G), sd = linear.weighted(), _above_rounding(sd, centre)
     _, inverse_lengths, directions = np.linalg.svd(Curvature.of(G, u, 1 / sd + 0 * u).R * sd)
     steps = directions * sd / inverse_lengths[:, :, None]
     steps *= np.where(directions @ ((centre - u) / sd)[:, :, None] < 0, -1, 1)  # away from bounds
@@ -93,9 +93,15 @@ def local_gaussians(target: Target, u: Array, centre: Array, sd: Array) -> Optim
 def as_component(local: Optima, sd: Array) -> Component:
     """An even mixture of local Gaussians, for parameters whose spread is `sd`."""
     centre, ones = local.u.mean(axis=0), np.ones(len(local.u))
+    sd = _above_rounding(sd, centre)
     means, roots = (local.u - centre) / sd, local.curvature.axes / sd[:, None]
     base = student_mixture(ones, means, roots, SETTINGS.local_dof * ones)
     return Component.affine(centre, np.diag(1 / sd), base)
+
+
+def _above_rounding(sd: Array, centre: Array) -> Array:
+    """The points of a poor sample may all be the same."""
+    return np.maximum(sd, np.spacing(np.abs(centre) + 1e-100))
 
 
 def _flattened(masses: Array) -> Array:

@@ -171,9 +171,7 @@ def _with_local(
     if n > SETTINGS.most_to_bend or count < 1:
         return warm.local
     centre = sample.weights @ sample.u
-    sd = np.maximum(
-        np.sqrt(sample.weights @ (sample.u - centre) ** 2), np.spacing(np.abs(centre) + 1e-100)
-    )
+    sd = np.sqrt(sample.weights @ (sample.u - centre) ** 2)
     log_w = sample.log_p - warm.q.log_density(sample.u)
     lack = np.exp(SETTINGS.renyi * np.fmin(log_w - np.median(log_w), 6))
     u = np.unique(sample._replace(weights=sample.weights * lack).resample(rng, int(count)), axis=0)
