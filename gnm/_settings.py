@@ -229,10 +229,11 @@ class Settings:
     growing_calls: float = 1.5
     # The names of local moves to leave out, for measuring their worth.
     without: tuple[str, ...] = ()
-    # The calls for a round's local Gaussians, as a multiple of its trials, and the most that are
-    # kept. More would take longer to evaluate than a cheap model does.
+    # The calls for a round's local Gaussians, as a multiple of its trials, and the most of a
+    # round and in all. More would take longer to evaluate than a cheap model does.
     local_calls: float = 0.7
-    most_local: int = 200
+    round_local: int = 66
+    most_local: int = 3000
     # Each ends where the residuals leave their tangent by this many noise sds. Its tails are
     # heavy, to reach the next. Its mean is this share of a Gauss-Newton step from its point, which
     # it must still cover.
@@ -260,9 +261,8 @@ class Settings:
     # The trials of a round for each Gaussian, and the weight of the scouts in the fit.
     sloppy_trials: int = 5
     scout_weight: float = 0.3
-    # A round adds this share to the Gaussians, at its trials. The rounds end at so many.
+    # A round adds this share to the Gaussians, at its trials.
     local_growth: float = 0.15
-    sloppy_local: int = 3000
     # Rounds go on until they have cost this multiple of what their trials foresee for sampling,
     # which is too little, or until this share of the calls is spent.
     sloppy_patience: float = 2.0

@@ -47,9 +47,7 @@ def applies(job: Job, found: Findings, warm: Warmup, mixture_ess: float) -> bool
 def pays(job: Job, warm: Warmup, remaining: float) -> bool:
     """Whether to go on, where sampling would take `remaining` calls."""
     calls, most = job.target.model.calls, SETTINGS.sloppy_patience * max(remaining, warm.remaining)
-    room = (
-        calls < SETTINGS.sloppy_calls * job.max_calls and len(warm.local.u) < SETTINGS.sloppy_local
-    )
+    room = calls < SETTINGS.sloppy_calls * job.max_calls and len(warm.local.u) < SETTINGS.most_local
     return room and calls - warm.first_call < most
 
 

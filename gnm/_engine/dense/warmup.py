@@ -165,7 +165,7 @@ def _with_local(
     n, sample = target.n, sample.tempered(SETTINGS.tempering, SETTINGS.slight_share)
     count = min(
         SETTINGS.local_calls * warm.size / (2 * n + 1),
-        SETTINGS.most_local / 3,
+        SETTINGS.round_local,
         BATCH_SIZE / (target.m * n),
     )
     if n > SETTINGS.most_to_bend or count < 1:
